@@ -2,10 +2,13 @@
 RUN := scripts/with-firedrake
 DEV := $(RUN) --extra dev
 
-.PHONY: demo test lint notebooks benchmark
+.PHONY: demo quick test lint notebooks benchmark
 
 demo:
 	$(RUN) python3 demos/advection_diffusion.py
+
+quick:
+	$(DEV) python3 -m pytest -n 2 --dist worksteal -m quick
 
 test:
 	$(DEV) python3 -m pytest -n 2 --dist worksteal -m "not launcher"

@@ -1,12 +1,11 @@
 """Correct a cheap Firedrake optimum with a few runs of an expensive simulator."""
 
+from .data.transfer import as_function
+from .discrepancy import DiscrepancyPrior, KroneckerPosterior
 from .errors import HDSAError, HDSAWarning
-from .posterior import KroneckerPosterior
-from .prior import DiscrepancyPrior
 from .refine import Refinement, refine_control, suggest_control
 from .sensitivity import OptimumSensitivity
 from .summary import Summary
-from .transfer import as_function
 from .update import update_control
 
 __version__ = "0.1.0"

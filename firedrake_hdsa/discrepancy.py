@@ -1,101 +1,219 @@
-"""Discrepancies: affine maps from the control to the state, and runs as data about them."""
+"""The prior and the posterior of the discrepancy, on Firedrake Functions."""
 
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable, Sequence
+from typing import Any
 
-import firedrake as fd
 import numpy as np
+from firedrake import Cofunction
 
-from .errors import HDSAError, pairs
-from .layout import Fields, Layout, Vector
-from .reporting import stage
-
-if TYPE_CHECKING:
-    from .prior import DiscrepancyPrior
-
-
-def as_arrays(
-    discrepancies: Any, controls: Layout, states: Layout
-) -> tuple[np.ndarray, np.ndarray]:
-    """The controls and the discrepancies of the runs, one run a row."""
-    runs = list(enumerate(pairs(discrepancies, "discrepancies", "discrepancy")))
-    return (
-        np.array([controls.vector(z, f"The control of run {i}") for i, (z, _) in runs]),
-        np.array([states.vector(y, f"The discrepancy of run {i}") for i, (_, y) in runs]),
-    )
+from .arguments import Discrepancies, read_discrepancies
+from .bayes.covariance import TimeCorrelation
+from .bayes.posterior import Posterior
+from .bayes.prior import Prior, PriorFamily
+from .bayes.sampling import Sample
+from .errors import HDSAError, pairs, positive
+from .fields.layout import Fields, Layout, PerField
+from .fields.linalg import Parameters
+from .fields.matrices import Geometry
+from .fields.reporting import stage
+from .fields.vectors import Action, Space
+from .optimum.problem import LinearisedProblem
+from .summary import Numbers, one_or_all
 
 
-@dataclass(frozen=True)
-class Affine:
-    """δ(z) = offset + Σ_i (covectors_i · (z − centre)) fields_i"""
+class DiscrepancyPrior:
+    """The prior on δ(z), the high-fidelity state minus the low-fidelity state.
 
-    controls: Layout
-    states: Layout
-    centre: Vector
-    offset: Vector
-    covectors: np.ndarray
-    fields: np.ndarray
+    δ is affine in z, with mean zero and covariance [1 + (z − z̃)ᵀ Q (z′ − z̃)] L⁻¹. The precision is
+    L = γ² D M⁻¹ D with D = ε K + M, and the control metric is Q = ζ⁻² M_z E⁻¹ M_z E⁻¹ M_z with
+    E = ``control_epsilon`` K_z + M_z.
 
-    def at(self, z: Vector) -> Vector:
-        return self.offset + self.slope(z - self.centre)
-
-    def slope(self, direction: Vector) -> Vector:
-        return self.controls.gram(self.covectors, direction) @ self.fields
-
-    def transpose(self, weight: Vector) -> Vector:
-        """The slope's transpose."""
-        return self.states.gram(self.fields, weight) @ self.covectors
-
-
-def child_generator(rng: Any, comm: Any) -> Any:
-    """A generator of its own for one sample, so that later draws from ``rng`` do not matter."""
-    if rng is not None and not isinstance(rng, np.random.Generator):
-        raise HDSAError("rng must be a generator, such as RandomGenerator(PCG64(seed=1)).")
-    seed = None if rng is None else comm.bcast(int(rng.integers(2**62)))
-    return fd.RandomGenerator(fd.PCG64(seed=seed, comm=comm))
-
-
-class Sample:
-    """One random discrepancy. Call it with a control to get its value there.
-
-    The slope has m × n entries, so it is drawn only along the directions that are asked for. The
-    values at any set of controls have their exact joint distribution.
+    Parameters
+    ----------
+    V
+        The state's function space, or a list of them.
+    optimum
+        z̃, the control at which the prior is centred.
+    gamma, epsilon
+        The inverse amplitude and the squared smoothing length: one number, or one for each field.
+    zeta
+        The L² change of the control that changes δ by about its own size: one number, or one for
+        each field of the control.
+    control_epsilon
+        The squared length below which δ does not feel details of the control.
+    robin
+        Add the boundary term √ε / 1.42 to D, which lowers the variance near the boundary.
+    rescale
+        Scale the pointwise variance to 1 / γ² everywhere, by an estimate from samples.
+    times, correlation_time
+        Correlate the entries of a list ``V`` by exp(−|t − t′| / correlation_time). ``times``
+        defaults to 0, 1, 2, and so on.
+    metric
+        A symmetric, positive semi-definite map from a control to a Cofunction. Q is ζ⁻² times it.
+    solver_parameters
+        PETSc options for the solves with D and its shifts.
     """
 
-    def __init__(self, prior: "DiscrepancyPrior", rng: Any) -> None:
-        self._prior, self.rng = prior, child_generator(rng, prior.states.comm)
-        self._offset = prior.draw(self.rng)
-        self._directions: list[tuple[Vector, Vector, Vector]] = []  # v, Q v, the slope along v
-        self.correction: Affine | None = None
+    @stage("prior")
+    def __init__(
+        self,
+        V: Space | Sequence[Space],
+        optimum: Fields,
+        *,
+        gamma: PerField,
+        epsilon: PerField,
+        zeta: PerField,
+        control_epsilon: float = 0.0,
+        robin: bool = False,
+        rescale: bool = False,
+        times: Sequence[float] | None = None,
+        correlation_time: float | None = None,
+        metric: Callable[[Fields], Fields] | None = None,
+        solver_parameters: Parameters | None = None,
+    ) -> None:
+        states, controls = Layout(V), Layout.of(optimum, "optimum")
+        self._family = PriorFamily(
+            controls=Geometry(controls, solver_parameters),
+            states=Geometry(states, solver_parameters),
+            centre=controls.vector(optimum, "optimum"),
+            time=TimeCorrelation(states, times, correlation_time),
+            control_epsilon=positive(control_epsilon, "control_epsilon", or_zero=True),
+            robin=robin,
+            rescale=rescale,
+            custom_metric=None if metric is None else _metric_on_vectors(controls, metric),
+        )
+        self._prior = self._family.prior(gamma, epsilon, zeta)
+
+    @classmethod
+    @stage("hyperparameters")
+    def from_data(
+        cls, optimum: Fields, discrepancies: Discrepancies, **options: Any
+    ) -> "DiscrepancyPrior":
+        """A prior scaled to ``discrepancies``, a list of (control, discrepancy) pairs.
+
+        ``options`` are the constructor's. Any of gamma, epsilon and zeta that they give is kept.
+        """
+        discrepancies = pairs(discrepancies, "discrepancies", "discrepancy")
+        like = Layout.of(discrepancies[0][1], "A discrepancy")
+        spaces = like.spaces if like.listed else like.spaces[0]
+        units: dict[str, Any] = {"gamma": 1.0, "epsilon": 1.0, "zeta": 1.0}
+        self = cls(spaces, optimum, **(units | options))
+        runs = read_discrepancies(self._prior.controls, self._prior.states, discrepancies)
+        self._prior = self._family.fitted(*runs, *map(options.get, units))
+        return self
+
+    @property
+    def gamma(self) -> Numbers:
+        return one_or_all(self._prior.covariance.gamma)
+
+    @property
+    def epsilon(self) -> Numbers:
+        return one_or_all(self._prior.covariance.epsilon)
+
+    @property
+    def zeta(self) -> Numbers:
+        return one_or_all(self._prior.metric.zeta)
 
     @stage("sample")
-    def __call__(self, control: Fields) -> Fields:
-        prior = self._prior
-        return prior.states.functions(self.at(prior.controls.vector(control, "The control")))
+    def sample(self, rng: np.random.Generator | None = None) -> Callable[[Fields], Fields]:
+        """One draw of δ, as a callable from a control to a discrepancy."""
+        return _sample_on_functions(self._prior, Sample(self._prior, rng))
 
-    def at(self, z: Vector) -> Vector:
-        prior, dot = self._prior, self._prior.controls.dot
-        rest, value, explained = z - prior.centre, self._offset, 0.0
-        for direction, image, field in 2 * self._directions:  # twice, to stay orthogonal
-            along = dot(image, rest)
-            rest, value, explained = (
-                rest - along * direction,
-                value + along * field,
-                explained + along**2,
-            )
-        image = prior.metric(rest)
-        if (square := dot(image, rest)) > 1e-24 * (1 + explained):
-            length, field = np.sqrt(square), prior.draw(self.rng)
-            self._directions.append((rest / length, image / length, field))
-            value = value + length * field
-        return value if self.correction is None else value + self.correction.at(z)
 
-    def transpose(self, weight: Vector) -> Vector:
-        """The slope's transpose. This must be the sample's last use."""
-        prior = self._prior
-        free = np.sqrt(prior.variance(weight)) * prior.metric.sample(self.rng)
-        result = free if self.correction is None else free + self.correction.transpose(weight)
-        for direction, image, field in self._directions:
-            known = prior.states.dot(field, weight) - prior.controls.dot(direction, free)
-            result = result + known * image
-        return result
+class KroneckerPosterior:
+    """The prior, conditioned on runs. It costs one shifted solve for each independent run.
+
+    Parameters
+    ----------
+    prior
+        A `DiscrepancyPrior`.
+    discrepancies
+        A list of (control, high-fidelity state minus low-fidelity state) pairs.
+    alpha
+        The noise has the covariance α W⁻¹. One number, or one for each field. By default it is a
+        millionth of the data, and each run may also be off by 0.01% in the prior's own shape.
+    noise
+        ``"L2"`` for W = M, or ``"nodal"`` for the paper's W = I.
+    curvature
+        The variance, relative to the prior's, of the error that an affine δ makes at distance 1 in
+        the control metric. It grows as the distance to the fourth, so far runs count for less.
+
+    Attributes
+    ----------
+    prior, alpha
+        Those in use.
+    fit
+        For each run, the L² error of the mean there, relative to the runs' root mean square.
+    steps
+        The most CG steps that a shifted solve took.
+    """
+
+    @stage("posterior")
+    def __init__(
+        self,
+        prior: DiscrepancyPrior,
+        discrepancies: Discrepancies,
+        *,
+        alpha: PerField | None = None,
+        noise: str = "L2",
+        curvature: float = 0.0,
+    ) -> None:
+        inner = unwrap_prior(prior)
+        controls, data = read_discrepancies(inner.controls, inner.states, discrepancies)
+        self._posterior = Posterior(inner, controls, data, alpha, noise, curvature)
+        self.prior = prior
+        self.alpha = one_or_all(self._posterior.alpha)
+        self.fit = list(self._posterior.fit)
+
+    @property
+    def steps(self) -> int:
+        return self._posterior.steps
+
+    @stage("posterior")
+    def mean(self, z: Fields) -> Fields:
+        """The posterior mean of the discrepancy at the control ``z``."""
+        mean = self._posterior.mean
+        return mean.states.functions(mean.at(mean.controls.vector(z, "The control")))
+
+    @stage("sample")
+    def sample(self, rng: np.random.Generator | None = None) -> Callable[[Fields], Fields]:
+        """One draw of δ, as a callable from a control to a discrepancy."""
+        return _sample_on_functions(self._posterior.prior, self._posterior.sample(rng))
+
+
+def unwrap_prior(prior: DiscrepancyPrior, problem: LinearisedProblem | None = None) -> Prior:
+    """The prior on vectors. Its spaces must be those of ``problem``."""
+    if not isinstance(prior, DiscrepancyPrior):
+        raise HDSAError(f"prior must be a DiscrepancyPrior, but is a {type(prior).__name__}.")
+    inner = prior._prior
+    if problem and not (
+        inner.states.matches(problem.states) and inner.controls.matches(problem.controls)
+    ):
+        raise HDSAError(
+            "The prior is on the wrong spaces for this state and control. Make the prior from "
+            "the state's function space (a list of them for a list) and the optimum."
+        )
+    return inner
+
+
+def unwrap_posterior(
+    posterior: KroneckerPosterior, problem: LinearisedProblem | None = None
+) -> Posterior:
+    """The posterior on vectors. Its spaces must be those of ``problem``."""
+    if not isinstance(posterior, KroneckerPosterior):
+        raise HDSAError(f"Expected a KroneckerPosterior, but got a {type(posterior).__name__}.")
+    unwrap_prior(posterior.prior, problem)
+    return posterior._posterior
+
+
+def _metric_on_vectors(controls: Layout, metric: Callable[[Fields], Fields]) -> Action:
+    name = "The metric's result"
+    return lambda z: controls.vector(metric(controls.functions(z)), name, Cofunction)
+
+
+def _sample_on_functions(prior: Prior, sample: Sample) -> Callable[[Fields], Fields]:
+    @stage("sample")
+    def discrepancy(control: Fields) -> Fields:
+        return prior.states.functions(sample.at(prior.controls.vector(control, "The control")))
+
+    return discrepancy

@@ -2,9 +2,16 @@
 
 import math
 import numbers
+import sys
 import warnings
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Iterable, Sequence
+from types import FrameType
+from typing import SupportsFloat, TypeVar, cast
+
+import numpy as np
+
+First = TypeVar("First")
+Second = TypeVar("Second")
 
 
 class HDSAError(Exception):
@@ -15,14 +22,20 @@ class HDSAWarning(UserWarning):
     """A result that was computed as asked, but that should be read with care."""
 
 
-def warn(message: str) -> None:
-    warnings.warn(message, HDSAWarning, stacklevel=3)
+def warn(message: str | HDSAWarning) -> None:
+    """Warn at the line of the user's code that called the package."""
+    ours = (__package__, "contextlib", "functools")
+    frame: FrameType | None = sys._getframe()
+    level = 1
+    while frame is not None and frame.f_globals.get("__name__", "").split(".")[0] in ours:
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, HDSAWarning, stacklevel=level)
 
 
-def positive(value: Any, name: str, *, or_zero: bool = False) -> float:
+def positive(value: object, name: str, *, or_zero: bool = False) -> float:
     """``value`` as a float, if it is finite and positive."""
     try:
-        number = math.nan if isinstance(value, (str, bool)) else float(value)
+        number = math.nan if isinstance(value, (str, bool)) else float(cast(SupportsFloat, value))
     except (TypeError, ValueError):
         number = math.nan
     if not (math.isfinite(number) and (number > 0 or (or_zero and number == 0))):
@@ -31,25 +44,26 @@ def positive(value: Any, name: str, *, or_zero: bool = False) -> float:
     return number
 
 
-def whole(value: Any, name: str, *, least: int = 1) -> int:
+def whole(value: object, name: str, *, least: int = 1) -> int:
     if not isinstance(value, numbers.Integral) or isinstance(value, bool) or int(value) < least:
         raise HDSAError(f"{name} must be an integer of at least {least}, but it is {value!r}.")
     return int(value)
 
 
-def one_of(value: Any, name: str, choices: Sequence[str]) -> str:
+def one_of(value: object, name: str, choices: Sequence[str]) -> str:
     if not isinstance(value, str) or value not in choices:
         raise HDSAError(f"{name} must be {' or '.join(map(repr, choices))}, but it is {value!r}.")
     return value
 
 
-def pairs(items: Any, name: str, second: str) -> list[tuple[Any, Any]]:
+def pairs(
+    items: Iterable[tuple[First, Second]], name: str, second: str
+) -> list[tuple[First, Second]]:
     """``items`` as a non-empty list of (control, something) pairs."""
     shape = f"Pass a list of (control, {second}) pairs, such as [(z, u)]."
-    try:
-        found: list[Any] = list(items) if not hasattr(items, "ufl_shape") else [None]
-    except TypeError:
-        found = [None]
+    if hasattr(items, "ufl_shape") or not np.iterable(items):
+        raise HDSAError(f"{name} is not a list of pairs. {shape}")
+    found = list(items)
     if not found:
         raise HDSAError(f"{name} is empty, but at least one run is needed. {shape}")
     if not all(isinstance(item, (list, tuple)) and len(item) == 2 for item in found):

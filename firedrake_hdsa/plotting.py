@@ -6,27 +6,30 @@ counts through the fields of a list or a mixed space, and ``component`` through 
 """
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import TypeAlias, cast
 
 import firedrake as fd
 import numpy as np
 
+from .data.transfer import coordinates
+from .discrepancy import DiscrepancyPrior, KroneckerPosterior, unwrap_posterior, unwrap_prior
 from .errors import HDSAError, whole
-from .layout import Fields, Layout, is_real, read, write
-from .posterior import KroneckerPosterior
-from .prior import DiscrepancyPrior
-from .reporting import stage
-from .transfer import coordinates
+from .fields.layout import Fields, Layout
+from .fields.reporting import stage
+from .fields.vectors import is_real, read, write
 
 try:
     import matplotlib.pyplot as plt
     from firedrake.pyplot import tripcolor
+    from matplotlib.axes import Axes
     from matplotlib.ticker import MaxNLocator
 except ImportError as error:
     raise ImportError("Plotting needs matplotlib: pip install matplotlib") from error
 
+Panels: TypeAlias = Axes | np.ndarray  # one Axes, or an array of them
 
-def _scalar(functions: Fields, field: int, component: int) -> Any:
+
+def _scalar(functions: Fields, field: int, component: int) -> fd.Function:
     """One component of one field, in a space of point values."""
     layout = Layout.of(functions, "What is plotted")
     if not 0 <= field < len(layout.fields):
@@ -45,11 +48,11 @@ def _scalar(functions: Fields, field: int, component: int) -> Any:
     )
 
 
-def _is_line(function: Any) -> bool:
+def _is_line(function: fd.Function) -> bool:
     return bool(function.function_space().mesh().topological_dimension == 1)
 
 
-def _curve(function: Any) -> tuple[np.ndarray, np.ndarray]:
+def _curve(function: fd.Function) -> tuple[np.ndarray, np.ndarray]:
     space = function.function_space()
     x, cells = coordinates(space)[:, 0], space.cell_node_list
     cells = np.take_along_axis(cells, x[cells].argsort(axis=1), axis=1)
@@ -57,19 +60,21 @@ def _curve(function: Any) -> tuple[np.ndarray, np.ndarray]:
     return x[order], read(function)[order]
 
 
-def _line_axes(axes: Any, xlabel: str, ylabel: str) -> Any:
-    axes = plt.subplots(layout="constrained")[1] if axes is None else axes
+def _line_axes(axes: Panels | None, xlabel: str, ylabel: str) -> Axes:
+    axes = plt.subplots(layout="constrained")[1] if axes is None else cast(Axes, axes)
     axes.set(xlabel=xlabel, ylabel=ylabel)
     return axes
 
 
-def _panels(panels: Mapping[str, Any], columns: int, label: str, axes: Any) -> Any:
+def _panels(
+    panels: Mapping[str, fd.Function], columns: int, label: str, axes: Panels | None
+) -> Panels:
     if axes is None:
         rows = len(panels) // columns
         axes = plt.subplots(
             rows, columns, figsize=(3.2 * columns + 1, 3 * rows), layout="constrained"
         )[1]
-    flat = list(np.ravel(axes))
+    flat = list(np.array(axes, dtype=object).flat)
     if len(flat) != len(panels):
         raise HDSAError(f"axes must hold {len(panels)} Axes, one for each panel.")
     limit = max(np.abs(read(function)).max() for function in panels.values()) or 1.0
@@ -85,14 +90,15 @@ def plot_prior_samples(
     prior: DiscrepancyPrior,
     count: int = 3,
     *,
-    control: Fields = None,
-    rng: Any = None,
+    control: Fields | None = None,
+    rng: np.random.Generator | None = None,
     field: int = 0,
     component: int = 0,
-    axes: Any = None,
-) -> Any:
+    axes: Panels | None = None,
+) -> Panels:
     """``count`` draws of the discrepancy at ``control``, which defaults to the optimum."""
-    control = prior.controls.functions(prior.centre) if control is None else control
+    inner = unwrap_prior(prior)
+    control = inner.controls.functions(inner.centre) if control is None else control
     draws = [
         _scalar(prior.sample(rng)(control), field, component) for _ in range(whole(count, "count"))
     ]
@@ -102,20 +108,22 @@ def plot_prior_samples(
         )
     axes = _line_axes(axes, "x", "discrepancy")
     for index, draw in enumerate(draws):  # five in colour, in front of the others
-        axes.plot(*_curve(draw), **({} if index < 5 else {"color": "0.85", "zorder": 0}))
+        colour, order = (f"C{index}", 2) if index < 5 else ("0.85", 0)
+        axes.plot(*_curve(draw), color=colour, zorder=order)
     axes.set_title("prior samples")
     return axes
 
 
 @stage("plot")
 def plot_fit(
-    posterior: KroneckerPosterior, *, field: int = 0, component: int = 0, axes: Any = None
-) -> Any:
+    posterior: KroneckerPosterior, *, field: int = 0, component: int = 0, axes: Panels | None = None
+) -> Panels:
     """Each run's discrepancy beside the posterior mean there. In 2D, a row for each run."""
+    inner = unwrap_posterior(posterior)
     panels = {
-        f"run {index}: {name}": _scalar(posterior.prior.states.functions(vector), field, component)
-        for index, (z, y) in enumerate(zip(posterior.controls, posterior.data))
-        for name, vector in (("data", y), ("posterior mean", posterior.affine.at(z)))
+        f"run {index}: {name}": _scalar(inner.prior.states.functions(vector), field, component)
+        for index, (z, y) in enumerate(zip(inner.controls, inner.data))
+        for name, vector in (("data", y), ("posterior mean", inner.mean.at(z)))
     }
     if not _is_line(next(iter(panels.values()))):
         return _panels(panels, 2, "discrepancy", axes)
@@ -135,8 +143,8 @@ def plot_controls(
     label: str = "control",
     field: int = 0,
     component: int = 0,
-    axes: Any = None,
-) -> Any:
+    axes: Panels | None = None,
+) -> Panels:
     """Controls, or other fields with their ``label``, by name.
 
     In 1D, ``samples`` of the optimum add a pointwise 95% band.
@@ -158,8 +166,8 @@ def plot_controls(
 
 
 def plot_objectives(
-    objectives: Sequence[float], *, best: float | None = None, axes: Any = None
-) -> Any:
+    objectives: Sequence[float], *, best: float | None = None, axes: Panels | None = None
+) -> Panels:
     """The true objective against the number of runs, with the optimal value ``best`` if known."""
     axes, counts = (
         _line_axes(axes, "high-fidelity runs", "objective"),

@@ -1,21 +1,23 @@
 """The sequential entry points: where to run next, and the loop over that."""
 
 import os
-import warnings
 from collections.abc import Callable
 from contextlib import closing
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Unpack
 
-import numpy as np
+from pyadjoint import ReducedFunctional
 
-from .errors import HDSAError, HDSAWarning, positive, whole
-from .layout import Fields, Vector, anywhere
-from .planner import Plan
-from .reporting import progress_bar, stage
-from .runfiles import RunFolder, Saved
-from .runs import Run, observe, read_state
-from .sensitivity import OptimumSensitivity
+from .arguments import Options, Runs, read_problem, read_runs
+from .data.states import StateVectors, as_state, read_state
+from .data.transfer import StateData
+from .errors import HDSAError, HDSAWarning, positive, warn, whole
+from .fields.layout import Fields
+from .fields.reporting import progress_bar, stage
+from .fields.vectors import Vector, anywhere
+from .optimum.problem import LinearisedProblem
+from .sequential.loop import Loop
+from .tape import State
 
 
 @dataclass(frozen=True)
@@ -43,35 +45,30 @@ class Refinement:
     control: Fields
     was_run: bool
     objective: float
-    runs: list[tuple[Fields, Any]]
+    runs: list[tuple[Fields, StateData]]
     objectives: list[float]
     failure: BaseException | None = None
-    rejected: tuple[Fields, Any] | None = None
+    rejected: tuple[Fields, StateData] | None = None
 
 
 def _limit(max_step: float | None) -> float | None:
     return None if max_step is None else positive(max_step, "max_step")
 
 
-def _observe(sensitivity: OptimumSensitivity, runs: Any) -> list[Run]:
-    return [] if isinstance(runs, (list, tuple)) and not runs else sensitivity.observe(runs)
-
-
-def _next_run(sensitivity: OptimumSensitivity, runs: list[Run], max_step: float | None) -> Vector:
-    if not runs:
-        return np.clip(sensitivity.optimum, *sensitivity.bounds)
-    return Plan(sensitivity, runs, max_step).next_run()
+def _start(problem: LinearisedProblem, runs: Runs, max_step: float | None) -> Loop:
+    none = isinstance(runs, (list, tuple)) and not runs
+    return Loop(problem, [] if none else read_runs(problem, runs), max_step)
 
 
 @stage("suggest_control")
 def suggest_control(
-    Jhat: Any,
+    Jhat: ReducedFunctional,
     optimum: Fields,
-    state: Any,
-    runs: Any,
+    state: State,
+    runs: Runs,
     *,
     max_step: float | None = None,
-    **options: Any,
+    **options: Unpack[Options],
 ) -> Fields:
     """The control at which to run the high-fidelity model next. Equal inputs give equal results.
 
@@ -88,23 +85,22 @@ def suggest_control(
         The greatest L² distance from the best run.
     """
     max_step = _limit(max_step)
-    with closing(OptimumSensitivity(Jhat, optimum, state, **options)) as sensitivity:
-        z = _next_run(sensitivity, _observe(sensitivity, runs), max_step)
-        return sensitivity.controls.functions(z)
+    with closing(read_problem(Jhat, optimum, state, **options)) as problem:
+        return problem.controls.functions(_start(problem, runs, max_step).next_control())
 
 
 @stage("refine_control")
 def refine_control(
-    Jhat: Any,
+    Jhat: ReducedFunctional,
     optimum: Fields,
-    state: Any,
-    high_fidelity: Callable[[Fields], Any],
+    state: State,
+    high_fidelity: Callable[[Fields], StateData],
     *,
     budget: int,
-    runs: Any = (),
+    runs: Runs = (),
     checkpoint: str | os.PathLike[str] | None = None,
     max_step: float | None = None,
-    **options: Any,
+    **options: Unpack[Options],
 ) -> Refinement:
     """Run the high-fidelity model at one `suggest_control` after another.
 
@@ -128,103 +124,82 @@ def refine_control(
     budget, max_step = whole(budget, "budget", least=0), _limit(max_step)
     if not callable(high_fidelity):
         raise HDSAError("high_fidelity must be a function from a control to a state.")
-    with closing(OptimumSensitivity(Jhat, optimum, state, **options)) as sensitivity:
-        loop = _Loop(sensitivity, max_step)
-        loop.runs += _observe(sensitivity, runs)
+    with closing(read_problem(Jhat, optimum, state, **options)) as problem:
+        loop, simulator = _start(problem, runs, max_step), _Simulator(problem, high_fidelity)
         if checkpoint is not None:
             budget -= loop.resume(checkpoint)
         if budget <= 0 and not loop.runs:
             raise HDSAError("There are no runs, and the budget is 0. Raise it, or pass runs.")
         try:
-            for _ in progress_bar(
-                range(budget), "High-fidelity runs", sensitivity.comm, sensitivity.progress
-            ):
-                if not loop.advance(high_fidelity):
+            label = "High-fidelity runs"
+            for _ in progress_bar(range(budget), label, problem.comm, problem.progress):
+                if not loop.advance(simulator):
                     break
-            return loop.result()
+            return _result(problem, loop, *loop.recommendation())
         except BaseException as error:
-            return loop.salvage(error)
+            return _result_after_failure(problem, loop, error, simulator.rejected(loop))
 
 
-class _Loop:
-    def __init__(self, sensitivity: OptimumSensitivity, max_step: float | None) -> None:
-        self._sensitivity, self._max_step = sensitivity, max_step
-        self._folder: RunFolder | None = None
-        self._pending: tuple[Fields, Any] | None = None
-        self.runs: list[Run] = []
+class _Simulator:
+    """The user's model, from a vector to checked vectors. It fails on all ranks, or on none."""
 
-    def _is_new(self, z: Vector) -> bool:
-        norm = self._sensitivity.solver.norm
-        return all(norm(z - run.control) > 1e-9 * norm(z) for run in self.runs)
+    def __init__(self, problem: LinearisedProblem, model: Callable[[Fields], StateData]) -> None:
+        self._problem, self._model = problem, model
+        self._last: tuple[Vector, StateData] | None = None
 
-    def resume(self, path: str | os.PathLike[str]) -> int:
-        sensitivity = self._sensitivity
-        self._folder = RunFolder(path, sensitivity.controls, sensitivity.states)
-        saved = list(self._folder.load())
-        for control, fields in saved:
-            if self._is_new(control):
-                self.runs.append(observe(sensitivity.base, sensitivity.snapped(control), fields))
-        state = sensitivity.base.point.state
-        self._folder.rehearse(
-            (sensitivity.optimum, [state[f.span] for f in sensitivity.states.fields])
-        )
-        return len(saved)
-
-    def advance(self, high_fidelity: Callable[[Fields], Any]) -> bool:
-        """Make one more run, unless there is nothing new to try."""
-        sensitivity = self._sensitivity
-        z = _next_run(sensitivity, self.runs, self._max_step)
-        if not self._is_new(z):
-            return False
-        state, cause = None, None
+    def __call__(self, z: Vector) -> StateVectors:
+        problem, state, cause = self._problem, None, None
         try:
-            state = high_fidelity(sensitivity.controls.functions(z))
+            state = self._model(problem.controls.functions(z))
         except Exception as error:
             cause = error
-        self._pending = sensitivity.controls.functions(z), state
-        for message in filter(None, sensitivity.comm.allgather(cause and repr(cause))):
+        self._last = z, state
+        for message in filter(None, problem.comm.allgather(cause and repr(cause))):
             raise HDSAError(f"The high-fidelity model raised {message}.") from cause
-        run: Saved = z, read_state(sensitivity.base, state, "The high-fidelity model's result")
-        try:
-            if self._folder is not None:
-                self._folder.save(run)
-        finally:
-            self.runs.append(observe(sensitivity.base, *run))
-            self._pending = None
-        return True
+        name = "The high-fidelity model's result"
+        return read_state(problem.states, problem.derivatives.reads, state, name)
 
-    def result(self, failure: BaseException | None = None) -> Refinement:
-        sensitivity, best = self._sensitivity, min(self.runs, key=lambda run: run.objective)
-        z, objective = best.control, best.objective
-        if failure is None:
-            z, objective = Plan(sensitivity, self.runs, self._max_step).recommendation()
-        return Refinement(
-            control=sensitivity.controls.functions(z),
-            was_run=not anywhere(sensitivity.comm, z != best.control),
-            objective=objective,
-            runs=[
-                (sensitivity.controls.functions(run.control), run.as_state(sensitivity.states))
-                for run in self.runs
-            ],
-            objectives=[run.objective for run in self.runs],
-            failure=failure,
-            rejected=self._pending,
+    def rejected(self, loop: Loop) -> tuple[Fields, StateData] | None:
+        """The last call's control and result, unless they have become a run."""
+        if self._last is None or any(run.control is self._last[0] for run in loop.runs):
+            return None
+        return self._problem.controls.functions(self._last[0]), self._last[1]
+
+
+def _result(problem: LinearisedProblem, loop: Loop, z: Vector, objective: float) -> Refinement:
+    controls, states = problem.controls, problem.states
+    return Refinement(
+        control=controls.functions(z),
+        was_run=not anywhere(problem.comm, z != loop.best.control),
+        objective=objective,
+        runs=[
+            (controls.functions(run.control), as_state(states, run.state, run.given))
+            for run in loop.runs
+        ],
+        objectives=[run.objective for run in loop.runs],
+    )
+
+
+def _result_after_failure(
+    problem: LinearisedProblem,
+    loop: Loop,
+    error: BaseException,
+    rejected: tuple[Fields, StateData] | None,
+) -> Refinement:
+    """Recommend only what was measured."""
+    if not loop.runs:
+        vars(error).update(rejected=rejected)
+        raise error
+    result = _result(problem, loop, loop.best.control, loop.best.objective)
+    result = replace(result, failure=error, rejected=rejected)
+    if isinstance(error, Exception):
+        error = HDSAWarning(
+            f"refine_control stopped after {len(loop.runs)} run(s): {error} The result holds "
+            "those runs. To go on, pass them as runs=, with max_step= if the step was too bold."
         )
-
-    def salvage(self, error: BaseException) -> Refinement:
-        """After a failure, recommend only what was measured."""
-        if not self.runs:
-            error.rejected = self._pending  # type: ignore[attr-defined]
-            raise error
-        result = self.result(error)
-        if isinstance(error, Exception):
-            error = HDSAWarning(
-                f"refine_control stopped after {len(self.runs)} run(s): {error} The result holds "
-                "those runs. To go on, pass them as runs=, with max_step= if the step was too bold."
-            )
-        # An interrupt, or a warning that is set to raise, carries the runs with it.
-        vars(error).update(result=result, runs=result.runs)
-        if not isinstance(error, HDSAWarning):
-            raise error
-        warnings.warn(error, stacklevel=4)
-        return result
+    # An interrupt, or a warning that is set to raise, carries the runs with it.
+    vars(error).update(result=result, runs=result.runs)
+    if not isinstance(error, HDSAWarning):
+        raise error
+    warn(error)
+    return result

@@ -1,10 +1,20 @@
 """A printable account of one update."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
+from .bayes.posterior import Posterior
+from .fields.reporting import stage
+from .fields.vectors import Vector
+from .optimum.problem import LinearisedProblem
+
 Numbers = float | tuple[float, ...]
+
+
+def one_or_all(values: Sequence[float] | np.ndarray) -> Numbers:
+    return float(values[0]) if len(values) == 1 else tuple(map(float, values))
 
 
 def _format(values: Numbers) -> str:
@@ -57,3 +67,21 @@ class Summary:
             f"{self.cg_steps} CG steps"
         )
         return "\n".join(lines)
+
+
+@stage("summary")
+def summarise(problem: LinearisedProblem, posterior: Posterior, z: Vector, steps: int) -> Summary:
+    prior, norm = posterior.prior, problem.hessian.geometry.norm
+    return Summary(
+        gamma=one_or_all(prior.covariance.gamma),
+        epsilon=one_or_all(prior.covariance.epsilon),
+        zeta=one_or_all(prior.metric.zeta),
+        alpha=one_or_all(posterior.alpha),
+        curvature=posterior.curvature,
+        fit=list(posterior.fit),
+        cg_steps=steps,
+        step=norm(z - problem.optimum),
+        optimum_norm=norm(problem.optimum),
+        objectives=list(map(problem.objective, posterior.controls, posterior.data)),
+        predicted=problem.objective(z, posterior.mean.at(z)),
+    )

@@ -2,35 +2,41 @@
 
 from collections.abc import Callable
 from contextlib import closing
-from typing import Any
+from typing import Unpack
 
+import numpy as np
+from pyadjoint import ReducedFunctional
+
+from .arguments import Runs, WorkOptions, read_problem, read_runs
+from .bayes.posterior import Posterior
+from .discrepancy import DiscrepancyPrior, unwrap_prior
 from .errors import one_of, pairs
-from .layout import Fields
-from .linalg import Parameters
-from .posterior import KroneckerPosterior
-from .prior import DiscrepancyPrior, PerField
-from .reporting import stage
-from .sensitivity import METHODS, OptimumSensitivity
-from .summary import Summary
-from .surrogate import default_posterior
+from .fields.layout import Fields, PerField
+from .fields.linalg import Parameters
+from .fields.reporting import stage
+from .optimum.automatic import automatic_posterior
+from .optimum.bounds import Bounds
+from .optimum.update import METHODS, update
+from .summary import Summary, summarise
+from .tape import State
 
 
 @stage("update_control")
 def update_control(
-    Jhat: Any,
+    Jhat: ReducedFunctional,
     optimum: Fields,
-    state: Any,
-    runs: Any,
+    state: State,
+    runs: Runs,
     *,
     prior: DiscrepancyPrior | None = None,
     alpha: PerField | None = None,
     noise: str = "L2",
     method: str = "linear",
-    bounds: Any = None,
+    bounds: Bounds | None = None,
     solver_parameters: Parameters | None = None,
     rank: int | None = None,
-    report: Callable[[Summary], Any] | None = None,
-    **options: Any,
+    report: Callable[[Summary], object] | None = None,
+    **options: Unpack[WorkOptions],
 ) -> Fields:
     """Correct a low-fidelity optimum with runs of the high-fidelity model.
 
@@ -56,16 +62,19 @@ def update_control(
     """
     one_of(method, "method", METHODS)
     runs = pairs(runs, "runs", "state")
-    options.update(bounds=bounds, solver_parameters=solver_parameters)
-    with closing(OptimumSensitivity(Jhat, optimum, state, **options)) as sensitivity:
-        observed = sensitivity.observe(runs)
+    problem = read_problem(
+        Jhat, optimum, state, bounds=bounds, solver_parameters=solver_parameters, **options
+    )
+    with closing(problem):
+        observed = read_runs(problem, runs)
         if prior is None:
-            posterior = default_posterior(sensitivity, observed, method, alpha, noise)
+            posterior = automatic_posterior(problem, observed, method, alpha, noise)
         else:
-            posterior = KroneckerPosterior(
-                prior, sensitivity.as_pairs(observed), alpha=alpha, noise=noise
-            )
-        control = sensitivity.update(posterior, method=method, rank=rank)
+            controls = np.array([run.control for run in observed])
+            data = problem.common_discrepancies(observed)
+            posterior = Posterior(unwrap_prior(prior, problem), controls, data, alpha, noise)
+        before = problem.hessian.steps
+        z = update(problem, posterior, method, rank)
         if report is not None:
-            report(sensitivity.summary(posterior, control))
-    return control
+            report(summarise(problem, posterior, z, problem.hessian.steps - before))
+        return problem.controls.functions(z)

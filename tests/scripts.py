@@ -10,6 +10,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from firedrake import *
 from firedrake.adjoint import *
+from helpers import recording
 
 SCRIPTS = {}
 
@@ -26,6 +27,24 @@ class Script:
 def script(make):
     SCRIPTS[make.__name__] = make
     return make
+
+
+def record(script):
+    state = []
+
+    def read(u):
+        state.append(Control(u) if script.pinned else u)
+        return u
+
+    with recording():
+        controls = [Control(z) for z in script.controls]
+        return ReducedFunctional(script.run(script.controls, 0.0, read), controls), state
+
+
+def states(script, controls, physics):
+    seen = []
+    script.run(controls, physics, lambda u: seen.append(u.copy(deepcopy=True)) or u)
+    return seen
 
 
 def square(comm, n=4, **options):

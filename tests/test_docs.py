@@ -83,3 +83,12 @@ def test_the_citation_file():
     assert citation["version"] == firedrake_hdsa.__version__
     assert citation["authors"] == [{"name": "The firedrake-hdsa developers"}]
     assert citation["references"][0]["doi"] in inspect.getsource(firedrake_hdsa.citation)
+
+
+def test_the_walk_through_names_what_the_files_define():
+    page = (ROOT / "docs/architecture.md").read_text()
+    places = re.findall(r"`([\w.]+)` in `([\w/]+\.py)`", page)
+    assert len(places) > 10
+    for name, path in places:
+        source = (ROOT / "firedrake_hdsa" / path).read_text()
+        assert all(re.search(rf"(def|class) {part}\b", source) for part in name.split(".")), name

@@ -23,6 +23,10 @@ def test_an_installed_copy_runs_the_main_job(route, tmp_path):
         requirement = f"git+{source.as_uri()}"
     run(sys.executable, "-m", "pip", "install", "--no-deps", "--target", site, requirement)
     assert (site / "firedrake_hdsa/py.typed").exists()
+    modules = [
+        {p.relative_to(top) for p in top.glob("firedrake_hdsa/**/*.py")} for top in (site, ROOT)
+    ]
+    assert modules[0] == modules[1]
     metadata = next(site.glob("*.dist-info/METADATA")).read_text()
     for name in ("firedrake", "pyadjoint-ad", "petsc4py", "numpy", "scipy"):
         assert f"Requires-Dist: {name}" in metadata
@@ -56,3 +60,24 @@ def test_a_build_is_reused_only_once_it_has_finished(tmp_path):
     assert outcome(missing=1, status=1) == (True, False)
     assert outcome(missing=1, status=0) == (True, True)
     assert outcome(missing=1, status=1) == (False, True)
+
+
+def test_a_build_prints_its_stages_and_on_failure_the_end_of_its_log(tmp_path):
+    """The real recipe, with a package manager that is talkative and a python3 that fails."""
+    commands = {
+        "dpkg-query": "echo missing",
+        "apt-get": "seq 1000",
+        "sudo": '"$@"',
+        "python3": "echo 'no space left' >&2; exit 7",
+    }
+    for name, body in commands.items():
+        (tmp_path / name).write_text(f"#!/bin/sh\n{body}\n")
+        (tmp_path / name).chmod(0o755)
+    environment = {"PATH": f"{tmp_path}:{os.defpath}"}
+    result = run(
+        ROOT / "scripts/build-firedrake.sh", tmp_path / "venv", env=environment, check=False
+    )
+    assert result.returncode == 7
+    assert [line[:5] for line in result.stdout.splitlines()] == ["[1/6]", "[2/6]"]
+    assert "no space left" in result.stderr and str(tmp_path / "venv.log") in result.stderr
+    assert len(result.stderr.splitlines()) < 50 < len((tmp_path / "venv.log").read_text().split())

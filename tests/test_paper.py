@@ -45,6 +45,7 @@ def test_both_optima_in_1d(line):
         (SOLA, [1.91237144, 1.01134673, 1.57296556], 14.119658),
     ],
 )
+@pytest.mark.quick
 def test_update_in_1d(line, settings, expected, objective):
     z = corrected(line, settings)
     assert nodes(z) == pytest.approx(expected, abs=1e-6)

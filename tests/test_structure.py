@@ -1,74 +1,92 @@
-"""The layers, and the private names of Firedrake and pyadjoint that the package relies on."""
+"""The folders are the layers, and the public classes show only what is documented."""
 
 import ast
+import graphlib
 import re
+from importlib.util import resolve_name
 
 import pytest
-from firedrake import *
-from firedrake.adjoint import *
-from helpers import ROOT, recording
+from helpers import ROOT
+from problems import AdvectionDiffusion
 
-from firedrake_hdsa import internals
+from firedrake_hdsa import DiscrepancyPrior, KroneckerPosterior, OptimumSensitivity
+
+pytestmark = pytest.mark.quick
 
 PACKAGE = ROOT / "firedrake_hdsa"
-MODULES = {str(path.relative_to(PACKAGE).with_suffix("")): path for path in PACKAGE.rglob("*.py")}
-del MODULES["__init__"]
+PATHS = {".".join(p.relative_to(ROOT).with_suffix("").parts): p for p in PACKAGE.rglob("*.py")}
+TREES = {module: ast.parse(path.read_text()) for module, path in PATHS.items()}
+FOLDERS = {path.parent.name for path in PACKAGE.glob("*/*.py")}
+# The folders that each may import. The modules at the top may import any.
+BELOW = {
+    "sequential": {"optimum", "tape", "bayes", "data", "fields"},
+    "optimum": {"tape", "bayes", "data", "fields"},
+    "tape": {"fields"},
+    "bayes": {"fields"},
+    "data": {"fields"},
+    "fields": set(),
+}
 
 
-def layers():
-    """From the table in the architecture page, with the top layer first."""
-    page = (ROOT / "docs/architecture.md").read_text().split("## The tape layer")[0]
-    rows = [line.split("|") for line in page.splitlines() if line.startswith("| ")][2:]
-    return {name: row[1].strip() for row in rows for name in re.findall(r"`(\w+)/?`", row[2])}
+def layer(module):
+    return module.split(".")[1]
 
 
-@pytest.mark.parametrize("module", sorted(MODULES))
-def test_imports_point_down_and_private_names_stay_in_one_module(module):
-    layer, tree = layers(), ast.parse(MODULES[module].read_text())
-    order, own = list(dict.fromkeys(layer.values())), layer[module.split("/")[0]]
-    banned = {"Bayes": "pyadjoint", "Entry points": "petsc"}.get(own, "(nothing)")
-    for node in ast.walk(tree):
+def imports(module):
+    """The package's modules that ``module`` imports, under TYPE_CHECKING and in functions too."""
+    for node in ast.walk(TREES[module]):
         if isinstance(node, ast.ImportFrom):
-            assert banned not in (node.module or "")
-            if node.level == 1 + module.count("/"):
-                for name in [node.module] if node.module else [alias.name for alias in node.names]:
-                    assert "." not in name, "use the tape layer through its package"
-                    assert order.index(layer[name]) >= order.index(own), name
-                    assert (own, layer[name]) != ("Tape", "Bayes"), name
-        if (
-            isinstance(node, ast.Attribute)
-            and re.match("_[a-z]", node.attr)
-            and module != "internals"
-        ):
-            own_object = r"prior|self(\._\w+\(\))?"
-            assert re.fullmatch(own_object, ast.unparse(node.value)), ast.unparse(node)
+            base = resolve_name("." * node.level + (node.module or ""), module.rpartition(".")[0])
+            for alias in node.names:
+                candidates = f"{base}.{alias.name}", base, f"{base}.__init__"
+                yield from [name for name in candidates if name in TREES][:1]
 
 
-def test_the_private_names_have_not_moved():
-    mesh = UnitIntervalMesh(2)
-    V, W = FunctionSpace(mesh, "CG", 1), VectorFunctionSpace(mesh, "CG", 1, dim=2)
-    z, u, w, v = Function(V), Function(V), Function(V * W), TestFunction(V)
-    bc = DirichletBC(w.function_space().sub(1).sub(0), data := 2 * z, 1)
-    assert internals.boundary_path(bc) == (1, 0) and internals.boundary_data(bc) is data
-    bc.homogenize()
-    assert internals.boundary_data(bc) == 0
-    assert internals.parent_of(w.sub(1)) == (w, 1) and internals.parent_of(w) is None
-    assert internals.viewed_data(w.sub(1).sub(0)) is w.sub(1).dat and not internals.viewed_data(u)
-    assert internals.is_point_cloud(VertexOnlyMesh(mesh, [[0.5]]))
-    solver = LinearVariationalSolver(
-        LinearVariationalProblem(TrialFunction(V) * v * dx, z * v * dx, u)
-    )
-    with recording() as tape:
-        solver.solve()
-    block = tape.get_blocks()[-1]
-    assert isinstance(block, internals.ReusedSolveBlock) and internals.is_linear_solver(block)
-    assert not internals.has_checkpoint_schedule(tape)
-    clone = internals.rewired(block, [], [])
-    assert clone.get_dependencies() == clone.get_outputs() == [] != block.get_outputs()
-    with internals.solver_context(solver):
-        assert internals.dmhooks.get_appctx(V.dm) is not None
-    assert internals.dmhooks.get_appctx(V.dm) is None
-    assert internals.get_assembler(Constant(3) * dx(mesh)).assemble() == pytest.approx(3)
-    assert [indices for indices, _ in internals.split_form(TestFunctions(V * V)[1] * dx)][-1] == (
-        1,
-    )
+def test_the_folders_are_the_layers_and_the_tests_mirror_them():
+    assert FOLDERS == set(BELOW) == {path.parent.name for path in ROOT.glob("tests/*/test_*.py")}
+    assert len(list(PACKAGE.glob("*.py"))) <= 10
+    for folder in FOLDERS:
+        assert ast.get_docstring(TREES[f"firedrake_hdsa.{folder}.__init__"]).count("\n") >= 2
+
+
+def test_imports_point_down_and_have_no_cycle():
+    graph = {module: set(imports(module)) for module in TREES}
+    assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(TREES)
+    for module, targets in graph.items():
+        for target in (target for target in targets if layer(target) != layer(module)):
+            assert layer(target) != "tape" or target.endswith("__init__"), (module, target)
+            if layer(module) in BELOW:
+                assert layer(target) in {"errors", *BELOW[layer(module)]}, (module, target)
+
+
+def test_only_the_tape_layer_knows_blocks():
+    for module, path in PATHS.items():
+        if layer(module) != "tape" and not module.endswith("internals"):
+            assert not re.search(r"Block(Variable)?\b|block_variable", path.read_text()), module
+        if layer(module) in ("bayes", "data"):
+            assert "pyadjoint" not in path.read_text(), module
+
+
+def test_private_names_of_other_objects_stay_in_one_module():
+    for module, tree in TREES.items():
+        attributes = [node for node in ast.walk(tree) if isinstance(node, ast.Attribute)]
+        own = {node.attr for node in attributes if ast.unparse(node.value) == "self"}
+        own |= {node.name for node in ast.walk(tree) if isinstance(node, ast.FunctionDef)}
+        foreign = {node.attr for node in attributes if re.match("_[a-z]", node.attr)} - own
+        assert module.endswith("internals") or foreign <= {"_getframe"}, module
+
+
+def test_signatures_say_what_they_take():
+    assert sum(len(re.findall(r"\bAny\b", path.read_text())) for path in PATHS.values()) < 150
+
+
+def test_public_classes_expose_only_what_the_api_page_lists():
+    line = AdvectionDiffusion(cells=30)
+    sensitivity = OptimumSensitivity(*line.low)
+    data = sensitivity.discrepancies([line.first_run])
+    prior = DiscrepancyPrior.from_data(line.low[1], data)
+    page = (ROOT / "docs/api.md").read_text()
+    for item in (sensitivity, prior, KroneckerPosterior(prior, data)):
+        entry = re.search(rf"^{type(item).__name__}\(.*?\n\n", page, re.DOTALL | re.MULTILINE)[0]
+        listed = set(re.findall(r"(?<= )\.(\w+)", entry))
+        assert {name for name in dir(item) if not name.startswith("_")} == listed

@@ -1,6 +1,22 @@
-"""The tape layer: replay and differentiate a user's tape without writing to it."""
+"""Replay and differentiate a user's tape without writing to it. Only this layer knows blocks.
+
+It offers `Model`, the recorded computation cut at the state; `Point`, its replay at one control;
+`Derivatives` of J(S̃(z) + shift, z) there; the two checks; and `as_reduced_functional`, the way back
+to pyadjoint. The other modules are its own: see docs/architecture.md.
+"""
 
 from .checks import check_derivatives, check_replay
-from .model import Derivatives, Model, Point
+from .cut import State
+from .functional import as_reduced_functional
+from .model import Derivatives, Model, Partials, Point
 
-__all__ = ["Derivatives", "Model", "Point", "check_derivatives", "check_replay"]
+__all__ = [
+    "Derivatives",
+    "Model",
+    "Partials",
+    "Point",
+    "State",
+    "as_reduced_functional",
+    "check_derivatives",
+    "check_replay",
+]

@@ -1,46 +1,42 @@
 """Refusals for scripts whose tape visibly differs from what they computed."""
 
-from typing import Any
-
 import firedrake as fd
 import ufl
+from pyadjoint.block_variable import BlockVariable
 from pyadjoint.placeholder import Placeholder
 from ufl.algorithms.analysis import extract_type
 
-from .. import internals
 from ..errors import HDSAError
-from ..layout import anywhere, read
-from .history import History, expressions
-from .nodes import Variable
+from ..fields import internals
+from ..fields.vectors import anywhere, read
+from .dataflow import DataFlow, expressions
 
 
-def audit(history: History) -> None:
-    _untaped_values(history)
-    _aliases(history)
-    _applied_conditions(history)
-    _frozen_numbers(history)
+def audit(flow: DataFlow) -> None:
+    _untaped_values(flow)
+    _aliases(flow)
+    _applied_conditions(flow)
+    _frozen_numbers(flow)
 
 
-def _untaped_values(history: History) -> None:
+def _untaped_values(flow: DataFlow) -> None:
     """An object that the tape reads as it is now must have had that value all along."""
-    needed, read_so_far = set(history.blocks), set()
-    moving: set[int] = set()
-    for block in history.everything:
+    needed, read_so_far = set(flow.blocks), set()
+    active_objects: set[int] = set()
+    for block in flow.all_blocks:
         if block in needed:
-            untaped = {
-                key for key, v in history.reads[block].items() if v is history.untaped.get(key)
-            }
+            untaped = {key for key, v in flow.reads[block].items() if v is flow.untaped.get(key)}
             read_so_far |= untaped
-            if untaped & moving:
+            if untaped & active_objects:
                 raise HDSAError(
                     "A Constant is assigned a value that depends on the control, and a form reads "
                     "it. The tape does not follow Constants: use a Function in the R space."
                 )
-            if any(isinstance(v, Placeholder) for v in history.reads[block].values()):
+            if any(isinstance(v, Placeholder) for v in flow.reads[block].values()):
                 raise HDSAError("Placeholders are not supported. Use a plain Function instead.")
         for variable in block.get_outputs():
-            if variable in history.active:
-                moving.add(id(variable.output))
+            if variable in flow.active:
+                active_objects.add(id(variable.output))
             if id(variable.output) not in read_so_far:
                 continue
             if isinstance(variable.output, fd.Constant):
@@ -56,8 +52,8 @@ def _untaped_values(history: History) -> None:
             )
 
 
-def require_fixed_meshes(history: History) -> None:
-    variables = dict.fromkeys(v for block in history.blocks for v in history.reads[block].values())
+def require_fixed_meshes(flow: DataFlow) -> None:
+    variables = dict.fromkeys(v for block in flow.blocks for v in flow.reads[block].values())
     for variable in variables:
         mesh, recorded = variable.output, variable.checkpoint
         if not isinstance(mesh, fd.MeshGeometry):
@@ -65,31 +61,31 @@ def require_fixed_meshes(history: History) -> None:
         moved = isinstance(recorded, fd.Function) and anywhere(
             mesh.comm, read(recorded) != read(mesh.coordinates)
         )
-        if moved or variable in history.active:
+        if moved or variable in flow.active:
             raise HDSAError(
                 "The mesh moves on the tape, or has moved since. Shape controls and moving meshes "
                 "are not supported: pull the equations back to a fixed mesh."
             )
 
 
-def _aliases(history: History) -> None:
+def _aliases(flow: DataFlow) -> None:
     """The tape does not link a vector component, or a field in a DirichletBC, to its Function."""
 
-    def storage(function: Any) -> list[int]:
+    def storage(function: fd.Function) -> list[int]:
         viewed = internals.viewed_data(function)
         return [id(dat) for dat in (function.dat if viewed is None else [viewed])]
 
-    needed, active = set(history.blocks), history.active
-    writers: dict[int, Variable] = {key: v for v in history.controls for key in storage(v.output)}
-    for block in history.everything:
-        for variable in history.reads[block].values() if block in needed else ():
+    needed, active = set(flow.blocks), flow.active
+    writers: dict[int, BlockVariable] = {key: v for v in flow.controls for key in storage(v.output)}
+    for block in flow.all_blocks:
+        for variable in flow.reads[block].values() if block in needed else ():
             function = variable.output
             if not isinstance(function, fd.Function):
                 continue
             for writer in (writers[key] for key in storage(function) if key in writers):
                 if writer.output is function:
                     continue
-                computed = variable in active and variable not in history.controls
+                computed = variable in active and variable not in flow.controls
                 views = any(internals.viewed_data(v.output) is not None for v in (writer, variable))
                 if (writer in active and (views or variable not in active)) or (views and computed):
                     if not isinstance(block, internals.MergeBlock):
@@ -104,11 +100,11 @@ def _aliases(history: History) -> None:
                 writers.update(dict.fromkeys(storage(variable.output), variable))
 
 
-def _applied_conditions(history: History) -> None:
+def _applied_conditions(flow: DataFlow) -> None:
     """``bc.apply(u)`` leaves a mark on ``u``. It is harmless only on a solve's initial guess."""
-    solves = [block for block in history.blocks if isinstance(block, internals.SolveBlock)]
+    solves = [block for block in flow.blocks if isinstance(block, internals.SolveBlock)]
     solved = {id(block.get_outputs()[0].output) for block in solves}
-    for block in filter(history.moves, history.blocks):
+    for block in filter(flow.is_active, flow.blocks):
         for function in (variable.output for variable in block.get_outputs()):
             marked = isinstance(function, fd.Function) and vars(function).get("bcs")
             if marked and id(function) not in solved:
@@ -118,13 +114,13 @@ def _applied_conditions(history: History) -> None:
                 )
 
 
-def _frozen_numbers(history: History) -> None:
+def _frozen_numbers(flow: DataFlow) -> None:
     """An assembled number that is put into a form becomes a literal there."""
-    numbers = {abs(v.output) for v in history.active if isinstance(v.output, float)}
+    numbers = {abs(v.output) for v in flow.active if isinstance(v.output, float)}
     # Only a number with many digits cannot have been typed by chance.
     numbers = {number for number in numbers if float(f"{number:.9g}") != number}
-    seen: dict[int, Any] = {}
-    for block in history.blocks:
+    seen: dict[int, object] = {}
+    for block in flow.blocks:
         for expression in expressions(block):
             if id(expression) in seen or not isinstance(expression, (ufl.Form, ufl.core.expr.Expr)):
                 continue

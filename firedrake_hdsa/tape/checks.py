@@ -2,22 +2,25 @@
 
 from collections.abc import Callable, Sequence
 from contextlib import closing
-from typing import Any
+from typing import TypeAlias
 
 import firedrake as fd
 import numpy as np
+from mpi4py import MPI
+from pyadjoint.block_variable import BlockVariable
 
-from .. import internals
 from ..errors import HDSAError, warn
-from ..layout import Vector, anywhere, dot, from_number, largest, norm, total
-from ..linalg import Action
-from ..reporting import stage
-from .foreign import recorded, to_vector
+from ..fields import internals
+from ..fields.reporting import stage
+from ..fields.vectors import Action, Vector, anywhere, dot, from_number, largest, norm, total
+from .fallback import recorded, to_vector
 from .forms import Assembly
 from .model import Derivatives, Model, Point
-from .nodes import MapNode, Values, Variable
+from .nodes import ExplicitNode, Values
 
-DERIVATIVE_TOLERANCE = 1e-2
+Lookup: TypeAlias = Callable[[BlockVariable], Vector]
+
+DERIVATIVE_TOLERANCE = 1e-2  # one-sided differences of loosely solved models do no better
 
 _MISMATCH = (
     "Replaying the tape does not reproduce {source}: {name} differs by {error:.1e}, relatively. "
@@ -34,7 +37,7 @@ _MISMATCH = (
 def check_replay(base: Point) -> None:
     """Compare the replay with what the script computed, and with Jhat's last evaluation."""
     model = base.model
-    overwritten = any(v.output.block_variable is not v for v in model.sources)
+    overwritten = any(v.output.block_variable is not v for v in model.control_variables)
     if model.replayed and not overwritten:
         _compare(
             base,
@@ -46,7 +49,9 @@ def check_replay(base: Point) -> None:
     _compare(base, lambda v: recorded(model.comm, v), source, trusted=not model.replayed)
 
 
-def _witnesses(model: Model, value: Callable[[Variable], Vector]) -> tuple[list[Any], list[Any]]:
+def _assembled_numbers(
+    model: Model, value: Lookup
+) -> tuple[list[ExplicitNode], list[ExplicitNode]]:
     """The assembled numbers, and those that ``value`` of their inputs still reproduces.
 
     Optimisers overwrite the tape, and users overwrite their Functions. A number that is reproduced
@@ -55,58 +60,64 @@ def _witnesses(model: Model, value: Callable[[Variable], Vector]) -> tuple[list[
     numbers = [
         node
         for node in model.cut.objective
-        if isinstance(node, MapNode) and isinstance(node.function, Assembly)
+        if isinstance(node, ExplicitNode) and isinstance(node.function, Assembly)
         if node.function.weight is None
     ]
-    witnesses = []
+    consistent = []
     for node in numbers:
         found = total(model.comm, node.function.value(list(map(value, node.inputs))))
         if abs(found - total(model.comm, value(node.output))) <= 1e-12 * abs(found):
-            witnesses.append(node)
-    return numbers, witnesses
+            consistent.append(node)
+    return numbers, consistent
 
 
-def _readers(variable: Variable, nodes: Sequence[Any]) -> bool:
+def _is_read(variable: BlockVariable, nodes: Sequence[ExplicitNode]) -> bool:
     functions = (v.output for node in nodes for v in node.inputs)
     return any((internals.parent_of(f) or [f])[0] is variable.output for f in functions)
 
 
-def _compare(
-    base: Point, source: Callable[[Variable], Vector], label: str, *, trusted: bool
-) -> None:
+def _compare(base: Point, source: Lookup, label: str, *, trusted: bool) -> None:
     model, comm = base.model, base.model.comm
 
     # An interpolation inside a form has no value of its own on the tape.
-    inner: Any = {n.output: n for n in model.cut.objective if n.output not in n.block.get_outputs()}
+    inner = {
+        n.output: n
+        for n in model.cut.objective
+        if isinstance(n, ExplicitNode) and n.output not in n.block.get_outputs()
+    }
 
-    def value(variable: Variable) -> Vector:
+    def value(variable: BlockVariable) -> Vector:
         if variable in inner:
             return inner[variable].function.value(list(map(value, inner[variable].inputs)))
         return source(variable)
 
-    numbers, witnesses = _witnesses(model, value)
-    z = np.concatenate(list(map(value, model.sources)))
+    numbers, consistent = _assembled_numbers(model, value)
+    z = np.concatenate(list(map(value, model.control_variables)))
     moved = anywhere(comm, z != base.z)
-    doubtful = [v for v in model.sources if not trusted and not _readers(v, witnesses)]
-    on_tape = model.join_control({v: recorded(comm, v) for v in model.sources})
-    if doubtful and (
-        not witnesses
-        or any(_readers(v, numbers) for v in doubtful)
+    unconfirmed = [
+        v for v in model.control_variables if not trusted and not _is_read(v, consistent)
+    ]
+    on_tape = model.join_control({v: recorded(comm, v) for v in model.control_variables})
+    if unconfirmed and (
+        not consistent
+        or any(_is_read(v, numbers) for v in unconfirmed)
         or not (moved and anywhere(comm, z != on_tape))
     ):
         return  # The control is not, or may well not be, the one that these values came from.
     with closing(base.moved(z)) as point:
-        replayed, nodes = point.downstream(None), numbers if trusted else witnesses
+        replayed, nodes = point.downstream(None), numbers if trusted else consistent
         errors = [error for node in nodes for error in _errors(point, node, replayed, value)]
     error, name = max(errors, default=(0.0, ""))
     if error > np.clip(1e3 * model.solver_tolerance, 1e-4, 0.2):
         message = _MISMATCH.format(source=label, name=name, error=error)
-        if not doubtful:
+        if not unconfirmed:
             raise HDSAError(message)
         warn(f"Unless the control Function was overwritten after the recording: {message}")
 
 
-def _errors(point: Point, node: Any, replayed: Values, source: Any) -> list[tuple[float, str]]:
+def _errors(
+    point: Point, node: ExplicitNode, replayed: Values, source: Lookup
+) -> list[tuple[float, str]]:
     """The error in each input of an assembled number, weighted by how much it matters there."""
     comm, values = point.model.comm, [replayed[v] for v in node.inputs]
     errors = []
@@ -114,7 +125,7 @@ def _errors(point: Point, node: Any, replayed: Values, source: Any) -> list[tupl
         if not isinstance(variable.output, fd.Function):
             continue
         gap = np.abs(values[i] - source(variable))
-        if not largest(comm, gap) or not (linear := node.function.jacobian(i, values, point.lease)):
+        if not largest(comm, gap) or not (linear := node.function.jacobian(i, values, point.scope)):
             continue
         weight = np.abs(linear.transpose(from_number(comm, 1.0)))
         scale = dot(comm, weight, np.abs(values[i]) + gap)
@@ -166,7 +177,7 @@ def check_derivatives(derivatives: Derivatives, riesz: Action) -> None:
     _require(worst[1], worst[0], DERIVATIVE_TOLERANCE)
 
 
-def _relative(comm: Any, left: Vector, right: Vector, weight: Any) -> float:
+def _relative(comm: MPI.Comm, left: Vector, right: Vector, weight: Vector | float) -> float:
     scale = max(norm(comm, weight * left), norm(comm, weight * right))
     return norm(comm, weight * (left - right)) / (scale or 1.0)
 

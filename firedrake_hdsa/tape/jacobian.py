@@ -1,70 +1,24 @@
 """One factorisation or preconditioner of a solve's Jacobian, for tangent and adjoint solves."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 from contextlib import nullcontext
-from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import firedrake as fd
 import numpy as np
-import petsctools
+from firedrake.petsc import PETSc
+from ufl import Form
 
 from ..errors import HDSAError
-from ..internals import solver_context
-from ..layout import Vector, norm
-from ..linalg import Matrix, call, reason_name
-from ..reporting import stage
+from ..fields.internals import solver_context
+from ..fields.linalg import Matrix, Parameters, call, reason_name
+from ..fields.reporting import stage
+from ..fields.vectors import Vector, norm
+from .settings import Settings
 
 TARGET = 1e-10  # the relative residual that an iterative solver is driven to
 ACCEPTED = 1e-6  # the most that is accepted where round-off stops it earlier
 _TRANSPOSABLE = {"lu", "ilu", "jacobi", "pbjacobi", "bjacobi", "asm", "none"}
-
-
-@dataclass(frozen=True)
-class Settings:
-    """The user's arguments to a solver."""
-
-    solver_parameters: dict[str, Any]
-    options_prefix: str | None = None
-    nullspace: Any = None
-    transpose_nullspace: Any = None
-    near_nullspace: Any = None
-    appctx: Any = None
-
-    @classmethod
-    def of(cls, arguments: dict[str, Any]) -> "Settings":
-        given = {name: arguments.get(name) for name in cls.__dataclass_fields__}
-        parameters = petsctools.flatten_parameters(given.pop("solver_parameters") or {})
-        return cls(dict(parameters), **given)
-
-    @property
-    def key(self) -> Hashable:
-        parameters, prefix, *spaces, appctx = vars(self).values()
-        context = tuple((name, id(item)) for name, item in (appctx or {}).items())
-        return repr(parameters), prefix, *map(id, spaces), context
-
-    @property
-    def tolerance(self) -> float:
-        """The loosest tolerance that the user's solver may have stopped at."""
-        given = dict(self.solver_parameters)
-        if self.options_prefix:
-            given.update(fd.PETSc.Options(self.options_prefix.rstrip("_") + "_").getAll())
-        names = [f"{solver}_{kind}tol" for solver in ("ksp", "snes") for kind in "ras"]
-        return max(float(given.get(name, 0.0)) for name in names)
-
-    def arguments(self, state: Any) -> dict[str, Any]:
-        appctx = {**(self.appctx or {}), "state": state}
-        return {**vars(self), "solver_parameters": dict(self.solver_parameters), "appctx": appctx}
-
-    def linear(self) -> "Settings":
-        outer = ("snes_", "npc_", "fas_")
-        kept = {k: v for k, v in self.solver_parameters.items() if not k.startswith(outer)}
-        return replace(self, solver_parameters=kept)
-
-    def transposed(self) -> "Settings":
-        left = self.transpose_nullspace or self.nullspace
-        return replace(self, nullspace=left, transpose_nullspace=self.nullspace)
 
 
 class Jacobian:
@@ -73,14 +27,14 @@ class Jacobian:
     @stage("factorise")
     def __init__(
         self,
-        form: Any,
-        preconditioner: Any,
-        bcs: Sequence[Any],
-        state: Any,
+        form: Form,
+        preconditioner: Form | None,
+        bcs: Sequence[fd.DirichletBC],
+        state: fd.Function,
         settings: Settings,
-        options: dict[str, Any],
+        options: Parameters,
     ) -> None:
-        self._recipe = form, preconditioner, bcs, state, settings, options
+        self._arguments = form, preconditioner, bcs, state, settings, options
         space = state.function_space()
         self._comm = space.comm
         problem = fd.LinearVariationalProblem(
@@ -100,15 +54,17 @@ class Jacobian:
         self._factored = ksp.pc.getType() in ("lu", "cholesky")
         self._direct = self._factored and ksp.type == "preonly" and preconditioner is None
         self._right, self._left = operator.getNullSpace(), operator.getTransposeNullSpace()
-        self._guessed = bool(self._right and not self._left and self._conservative())
-        if self._guessed:
+        self._left_is_assumed = bool(
+            self._right and not self._left and self._has_same_left_nullspace()
+        )
+        if self._left_is_assumed:
             self._left = self._right
         self._adjoint: Jacobian | None = None
 
     def _probe(self) -> Vector:
         return np.random.default_rng(self._comm.rank).standard_normal(self._vecs[0].local_size)
 
-    def _conservative(self) -> bool:
+    def _has_same_left_nullspace(self) -> bool:
         """Whether the nullspace is the transpose's too."""
         probe = self._probe()
         null = self.null_part(probe)
@@ -135,7 +91,7 @@ class Jacobian:
             if item is not None:
                 item.destroy()
 
-    def _project(self, nullspace: Any, vector: Vector) -> Vector:
+    def _project(self, nullspace: PETSc.NullSpace, vector: Vector) -> Vector:
         if not nullspace:
             return vector
         self._vecs[0].array_w[:] = vector
@@ -145,21 +101,21 @@ class Jacobian:
     def null_part(self, vector: Vector) -> Vector:
         return vector - self._project(self._right, vector)
 
-    def _once(self, rhs: Vector, transposed: bool, rtol: float) -> Vector:
+    def _apply_solver(self, rhs: Vector, transposed: bool, rtol: float) -> Vector:
         """One call of the user's solver, which need not gain more than ``rtol``."""
         ksp = self._ksp
         if transposed and not (self._direct and ksp.pc.getType() == "lu"):
             if self._symmetric:
-                return self._once(rhs, False, rtol)
+                return self._apply_solver(rhs, False, rtol)
             if ksp.pc.getType() not in _TRANSPOSABLE or ksp.type not in ("gmres", "preonly"):
-                return self._adjoint_solver()._once(rhs, False, rtol)
+                return self._adjoint_solver()._apply_solver(rhs, False, rtol)
         scale = norm(self._comm, rhs)  # so that absolute tolerances mean the same for any rhs
-        users = ksp.rtol
-        ksp.rtol = max(users, rtol)
+        users_rtol = ksp.rtol
+        ksp.rtol = max(users_rtol, rtol)
         with nullcontext() if self._direct else solver_context(self._solver):
             method = ksp.solveTranspose if transposed else ksp.solve
             solution = call(method, self._vecs[0], self._vecs[1], rhs / scale) * scale
-        ksp.rtol = users
+        ksp.rtol = users_rtol
         if not ksp.is_converged:
             raise HDSAError(
                 f"A linearised solve did not converge ({reason_name(ksp)}). It uses the "
@@ -170,7 +126,7 @@ class Jacobian:
 
     def _adjoint_solver(self) -> "Jacobian":
         if self._adjoint is None:
-            form, preconditioner, bcs, state, settings, options = self._recipe
+            form, preconditioner, bcs, state, settings, options = self._arguments
             forms = fd.adjoint(form), preconditioner and fd.adjoint(preconditioner)
             self._adjoint = Jacobian(*forms, bcs, state, settings.transposed(), options)
         return self._adjoint
@@ -187,15 +143,19 @@ class Jacobian:
         if size == 0:
             return np.zeros_like(rhs)
         if self._direct and not self._right and not self._left:
-            return self._once(rhs, transposed, 0.0)
+            return self._apply_solver(rhs, transposed, 0.0)
         kernel, cokernel = (self._left, self._right) if transposed else (self._right, self._left)
         multiply = self._matrix.transpose if transposed else self._matrix.apply
         residual = target = self._project(cokernel, rhs)
         solution, remaining = np.zeros_like(rhs), norm(self._comm, target) / size
-        if self._guessed and not transposed and norm(self._comm, rhs - target) > 1e-4 * size:
+        if (
+            self._left_is_assumed
+            and not transposed
+            and norm(self._comm, rhs - target) > 1e-4 * size
+        ):
             self._require_least_squares(rhs, target)
         while remaining > TARGET:
-            step = self._once(residual, transposed, 0.3 * TARGET / remaining)
+            step = self._apply_solver(residual, transposed, 0.3 * TARGET / remaining)
             solution = solution + self._project(kernel, step)
             residual = self._project(cokernel, target - multiply(solution))
             before, remaining = remaining, norm(self._comm, residual) / size
@@ -212,7 +172,7 @@ class Jacobian:
     def _require_least_squares(self, rhs: Vector, target: Vector) -> None:
         """An unsolvable system is ours to solve only if the user's solver drops the same part."""
         residual = target - self._matrix.apply(
-            self._project(self._right, self._once(rhs, False, 0))
+            self._project(self._right, self._apply_solver(rhs, False, 0))
         )
         if not norm(self._comm, residual) <= 1e-3 * norm(self._comm, rhs):
             raise HDSAError(

@@ -1,26 +1,27 @@
 """The user's reduced functional as J(S(z) + shift, z), with its partial derivatives."""
 
 from functools import cached_property
-from typing import Any
 
 import firedrake as fd
 import numpy as np
 from firedrake.petsc import PETSc
 from pyadjoint import Control, ReducedFunctional
 
-from .. import internals
 from ..errors import HDSAError, positive
-from ..layout import Layout, Vector, anywhere, as_list, from_number, largest, total
-from ..reporting import stage
+from ..fields import internals
+from ..fields.layout import Layout, as_list
+from ..fields.reporting import stage
+from ..fields.vectors import Space, Vector, anywhere, from_number, largest, total
 from .audit import audit, require_fixed_meshes
-from .cut import Cut
-from .history import History
-from .nodes import Sweeps, Values, evaluate
-from .store import Lease, Store
-from .translate import Translation
+from .cache import CacheScope, OperatorCache
+from .cut import Cut, State
+from .dataflow import DataFlow
+from .nodes import Values
+from .sweeps import Sweeps, evaluate
+from .translate import translate
 
 
-def _require_supported(Jhat: Any) -> None:
+def _require_supported(Jhat: ReducedFunctional) -> None:
     if np.issubdtype(PETSc.ScalarType, np.complexfloating):
         raise HDSAError("Complex builds of Firedrake are not supported. Use a real build.")
     if not isinstance(Jhat, ReducedFunctional) or hasattr(Jhat, "ensemble"):
@@ -37,12 +38,15 @@ def _require_supported(Jhat: Any) -> None:
             "needs. Record the tape without enable_checkpointing."
         )
     positive(abs(Jhat.scale), "The size of Jhat.scale")
-    for control in (control.control for control in Jhat.controls):
-        if not isinstance(control, fd.Function):
-            raise HDSAError(
-                f"A {type(control).__name__} cannot be a control. Use a Function; for a number, "
-                "Function(FunctionSpace(mesh, 'R', 0))."
-            )
+
+
+def _control_space(control: Control) -> Space:
+    if not isinstance(control.control, fd.Function):
+        raise HDSAError(
+            f"A {type(control.control).__name__} cannot be a control. Use a Function; for a "
+            "number, Function(FunctionSpace(mesh, 'R', 0))."
+        )
+    return control.control.function_space()
 
 
 class Model:
@@ -52,36 +56,44 @@ class Model:
     """
 
     @stage("read_tape")
-    def __init__(self, Jhat: Any, state: Any, memory: float | None, check: bool) -> None:
+    def __init__(
+        self, Jhat: ReducedFunctional, state: State, memory: float | None, check: bool
+    ) -> None:
         _require_supported(Jhat)
         self.scale = float(Jhat.scale)
-        self.controls = Layout.of(Jhat.controls.delist([c.control for c in Jhat.controls]), "Jhat")
+        self.controls = Layout(list(map(_control_space, Jhat.controls)))
         self.comm = self.controls.comm
-        self.sources = [control.block_variable for control in Jhat.controls]
-        self.target = Jhat.functional.block_variable
+        self.control_variables = [control.block_variable for control in Jhat.controls]
+        self.riesz_maps = [control.riesz_map for control in Jhat.controls]
+        self.differentiated = Jhat.derivative_components or range(len(Jhat.controls))
+        self.objective_variable = Jhat.functional.block_variable
         self.replayed = Jhat.tape.recompute_count > 0
         items = as_list(state)
         if not items:
             raise HDSAError("state is empty. Pass the Function that the objective reads.")
         pinned = [item.block_variable for item in items if isinstance(item, Control)]
-        history = History(Jhat.tape, self.target, self.sources, pinned)
-        require_fixed_meshes(history)
+        flow = DataFlow(Jhat.tape, self.objective_variable, self.control_variables, pinned)
+        require_fixed_meshes(flow)
         if check:
-            audit(history)
-        translation = Translation(history, self.comm)
-        self.constants, self.active = translation.constants, translation.active
-        self.solver_tolerance = max((s.tolerance for s in translation.settings), default=0.0)
-        self.cut = Cut(items, history, translation.nodes)
+            audit(flow)
+        graph = translate(flow, self.comm)
+        self.constants, self.active = graph.constants, graph.active
+        self.solver_tolerance = max((s.tolerance for s in graph.settings), default=0.0)
+        self.cut = Cut(items, flow, graph.nodes)
         spaces = [item.space for item in self.cut.observed]
         self.states = Layout(spaces if isinstance(state, (list, tuple)) else spaces[0])
-        self.store = Store(self.comm, memory)
+        self.cache = OperatorCache(self.comm, memory)
 
     def split_control(self, z: Vector | None) -> Values:
-        return {} if z is None else {v: z[s] for v, s in zip(self.sources, self.controls.entries)}
+        return (
+            {}
+            if z is None
+            else {v: z[s] for v, s in zip(self.control_variables, self.controls.entries)}
+        )
 
     def join_control(self, *parts: Values) -> Vector:
         result = np.zeros(self.controls.size)
-        for variable, span in zip(self.sources, self.controls.entries):
+        for variable, span in zip(self.control_variables, self.controls.entries):
             result[span] = sum(part.get(variable, 0.0) for part in parts)
         return result
 
@@ -98,17 +110,17 @@ class Point:
 
     @stage("replay")
     def __init__(self, model: Model, z: Vector, values: Values | None = None) -> None:
-        self.model, self.z, self.lease = model, z, Lease(model.store)
+        self.model, self.z, self.scope = model, z, CacheScope(model.cache)
         try:
             given = {**model.constants, **model.split_control(z)}
-            self.values = values or evaluate(model.cut.replay, given, self.lease)
+            self.values = values or evaluate(model.cut.replay, given, self.scope)
             self.state = model.states.finite(model.state_of(self.values), "The low-fidelity state")
         except HDSAError:
             self.close()
             raise
 
     def close(self) -> None:
-        self.lease.close()
+        self.scope.close()
 
     def moved(self, z: Vector) -> "Point":
         """A new point at ``z``, which the caller closes."""
@@ -117,7 +129,7 @@ class Point:
 
     @cached_property
     def sweeps(self) -> Sweeps:
-        return Sweeps(self.model.cut.model, self.values, self.model.active, self.lease)
+        return Sweeps(self.model.cut.model, self.values, self.model.active, self.scope)
 
     def at_cut(self, values: Values, shift: Vector | None = None) -> Values:
         """The part of ``values`` on the cut, with ``shift`` added to the state."""
@@ -139,20 +151,12 @@ class Point:
             **model.split_control(self.z),
             **self.at_cut(self.values, shift),
         }
-        return evaluate(model.cut.objective, given, self.lease)
+        return evaluate(model.cut.objective, given, self.scope)
 
     def objective(self, shift: Vector | None = None) -> float:
-        return self.model.scale * total(self.model.comm, self.downstream(shift)[self.model.target])
-
-    def partials(self, shift: Vector | None) -> tuple[float, Sweeps, Values, Any]:
-        """The objective, its sweeps, its partial derivatives, and their memos."""
-        model, values = self.model, self.downstream(shift)
-        sweeps = Sweeps(model.cut.objective, values, model.active, self.lease)
-        seed = {model.target: from_number(model.comm, model.scale)}
-        return model.scale * total(model.comm, values[model.target]), sweeps, *sweeps.adjoint(seed)
-
-    def state_gradient(self, shift: Vector) -> Vector:
-        return self.model.state_of(self.partials(shift)[2])
+        return self.model.scale * total(
+            self.model.comm, self.downstream(shift)[self.model.objective_variable]
+        )
 
     def tangent(self, direction: Vector) -> Vector:
         """S′ direction"""
@@ -163,13 +167,33 @@ class Point:
         return self.model.join_control(self.sweeps.adjoint(self.at_cut({}, weight))[0])
 
 
+class Partials:
+    """The partial derivatives of J(u, z) at u = S(z) + shift. They take no solve of the model."""
+
+    def __init__(self, point: Point, shift: Vector | None) -> None:
+        self._point, model, values = point, point.model, point.downstream(shift)
+        self.value = model.scale * total(model.comm, values[model.objective_variable])
+        self._sweeps = Sweeps(model.cut.objective, values, model.active, point.scope)
+        seed = {model.objective_variable: from_number(model.comm, model.scale)}
+        self.first, self._seconds = self._sweeps.adjoint(seed)
+        self.state_gradient = model.state_of(self.first)
+
+    def second(self, tangents: Values) -> Values:
+        """How `first` changes along the tangents of the controls and of the cut."""
+        return self._sweeps.second(self._seconds, self._sweeps.tangent(tangents), {})
+
+    def state_hessian(self, shift: Vector) -> Vector:
+        """J_uu shift"""
+        return self._point.model.state_of(self.second(self._point.at_cut({}, shift)))
+
+
 class Derivatives:
     """The derivatives of J(S(z) + shift, z) at a point.
 
     Attributes
     ----------
     value, gradient
-        The objective, and its derivative by z.
+        The objective, and its derivative by z: J_z + S′ᵀ J_u.
     state_gradient
         J_u, its derivative by the shift.
     """
@@ -177,31 +201,29 @@ class Derivatives:
     @stage("gradient")
     def __init__(self, point: Point, shift: Vector | None = None) -> None:
         self.point, model = point, point.model
-        self.value, self._sweeps, partial, self._outer = point.partials(shift)
-        through, self._inner = point.sweeps.adjoint(point.at_cut(partial))
-        self.state_gradient = model.state_of(partial)
+        self.partials = partials = Partials(point, shift)
+        self.value, self.state_gradient = partials.value, partials.state_gradient
+        through_state, self._seconds = point.sweeps.adjoint(point.at_cut(partials.first))
         self.gradient = model.controls.finite(
-            model.join_control(partial, through), "The objective's derivative"
+            model.join_control(partials.first, through_state), "The objective's derivative"
         )
 
     @stage("hessian")
     def second(
         self, direction: Vector | None, shift: Vector | None = None
     ) -> tuple[Vector, Vector]:
-        """How `gradient` and `state_gradient` change with the control and with the shift."""
+        """How `gradient` and `state_gradient` change with the control and with the shift.
+
+        With ż = ``direction`` and u̇ = S′ ż + ``shift``, the second is w = J_uu u̇ + J_uz ż, and the
+        first is J_zz ż + J_zu u̇ + S′ᵀ w + (J_u · S″) ż.
+        """
         point, model = self.point, self.point.model
         seeds = model.split_control(direction)
-        inner = point.sweeps.tangent(seeds)
-        outer = self._sweeps.tangent({**seeds, **point.at_cut(inner, shift)})
-        partial = self._sweeps.second(self._outer, outer, {})
-        through = point.sweeps.second(self._inner, inner, point.at_cut(partial))
-        change = model.join_control(partial, through)
-        return model.controls.finite(change, "The objective's Hessian"), model.state_of(partial)
-
-    def state_hessian(self, shift: Vector) -> Vector:
-        """J_uu shift"""
-        tangents = self._sweeps.tangent(self.point.at_cut({}, shift))
-        return self.point.model.state_of(self._sweeps.second(self._outer, tangents, {}))
+        tangents = point.sweeps.tangent(seeds)
+        direct = self.partials.second({**seeds, **point.at_cut(tangents, shift)})
+        through_state = point.sweeps.second(self._seconds, tangents, point.at_cut(direct))
+        change = model.join_control(direct, through_state)
+        return model.controls.finite(change, "The objective's Hessian"), model.state_of(direct)
 
     @cached_property
     def reads(self) -> list[bool]:

@@ -3,18 +3,19 @@
 import operator
 from collections.abc import Callable, Sequence
 from functools import lru_cache
-from typing import Any
 
 import firedrake as fd
 import numpy as np
 import sympy
 import ufl
+from ufl.core.expr import Expr
 
-from ..layout import Space, Vector, from_number, is_real, size, spans, total
-from .nodes import Linear
-from .store import Lease
+from ..fields.vectors import Space, Vector, from_number, is_real, size, spans, total
+from .cache import CacheScope
+from .nodes import LinearMap
+from .symbolic import Terminal
 
-_OPERATIONS: dict[type, Callable[..., Any]] = {
+_OPERATIONS: dict[type, Callable[..., sympy.Expr]] = {
     ufl.classes.Sum: operator.add,
     ufl.classes.Product: operator.mul,
     ufl.classes.Division: operator.truediv,
@@ -23,18 +24,20 @@ _OPERATIONS: dict[type, Callable[..., Any]] = {
 }
 
 
-def _symbol(index: int) -> Any:
+def _symbol(index: int) -> sympy.Symbol:
     return sympy.Symbol(f"x{index}", real=True)
 
 
 @lru_cache(maxsize=512)
-def _compiled(formula: Any, count: int, wrt: tuple[int, ...]) -> Callable[..., Any] | None:
+def _compiled(
+    formula: sympy.Expr, count: int, wrt: tuple[int, ...]
+) -> Callable[..., Vector | float] | None:
     for index in wrt:
         formula = formula.diff(_symbol(index))
     return sympy.lambdify([_symbol(i) for i in range(count)], formula) if formula != 0 else None
 
 
-def is_number(item: Any) -> bool:
+def is_number(item: Terminal | float) -> bool:
     """Whether ``assign`` spreads this operand's one value over all unknowns."""
     if isinstance(item, (fd.Function, fd.Cofunction)):
         return is_real(item.function_space()) and item.function_space().value_size == 1
@@ -44,13 +47,15 @@ def is_number(item: Any) -> bool:
 class Assignment:
     """``Function(space).assign(expression)``, as a function of ``operands``."""
 
-    def __init__(self, space: Space, expression: Any, operands: Sequence[Any]) -> None:
+    def __init__(
+        self, space: Space, expression: Expr, operands: Sequence[Terminal | float]
+    ) -> None:
         self._comm, self._size, self._operands = space.comm, size(space), operands
         # Literals become arguments too, so that all the steps of a loop share one formula.
         self._literals: list[float] = []
         self._formula = self._translate(expression)
 
-    def _translate(self, expression: Any) -> Any:
+    def _translate(self, expression: Expr) -> sympy.Expr:
         for index, operand in enumerate(self._operands):
             if operand is expression:
                 return _symbol(index)
@@ -63,7 +68,7 @@ class Assignment:
             return _symbol(len(self._operands) + len(self._literals) - 1)
         return _OPERATIONS[type(expression)](*map(self._translate, expression.ufl_operands))
 
-    def _spread(self, index: int, value: Vector) -> Any:
+    def _spread(self, index: int, value: Vector) -> Vector | float:
         operand = self._operands[index]
         if isinstance(operand, fd.Constant):
             return np.resize(value, self._size)
@@ -85,18 +90,18 @@ class Assignment:
         result = self._evaluate(values)
         return np.zeros(self._size) if result is None else result
 
-    def jacobian(self, i: int, values: Sequence[Vector], lease: Lease) -> Linear | None:
+    def jacobian(self, i: int, values: Sequence[Vector], scope: CacheScope) -> LinearMap | None:
         if (slope := self._evaluate(values, i)) is None:
             return None
-        return Linear(lambda x: slope * self._spread(i, x), lambda y: self._gather(i, slope * y))
+        return LinearMap(lambda x: slope * self._spread(i, x), lambda y: self._gather(i, slope * y))
 
-    def curvature(
-        self, i: int, j: int, values: Sequence[Vector], weight: Vector, lease: Lease
-    ) -> Linear | None:
+    def hessian(
+        self, i: int, j: int, values: Sequence[Vector], weight: Vector, scope: CacheScope
+    ) -> LinearMap | None:
         if (second := self._evaluate(values, i, j)) is None:
             return None
         factor = second * weight
-        return Linear(
+        return LinearMap(
             lambda x: self._gather(i, factor * self._spread(j, x)),
             lambda y: self._gather(j, factor * self._spread(i, y)),
         )
@@ -105,25 +110,25 @@ class Assignment:
 class LinearSum:
     """The sum of one fixed linear map of each input."""
 
-    def __init__(self, *terms: Linear) -> None:
+    def __init__(self, *terms: LinearMap) -> None:
         self._terms = terms
 
     def value(self, values: Sequence[Vector]) -> Vector:
         return np.sum([term.apply(value) for term, value in zip(self._terms, values)], axis=0)
 
-    def jacobian(self, i: int, values: Sequence[Vector], lease: Lease) -> Linear:
+    def jacobian(self, i: int, values: Sequence[Vector], scope: CacheScope) -> LinearMap:
         return self._terms[i]
 
-    def curvature(
-        self, i: int, j: int, values: Sequence[Vector], weight: Vector, lease: Lease
+    def hessian(
+        self, i: int, j: int, values: Sequence[Vector], weight: Vector, scope: CacheScope
     ) -> None:
         return None
 
 
-def selection(space: Space, index: int) -> Linear:
+def selection(space: Space, index: int) -> LinearMap:
     """From a mixed space to one of its fields."""
     span, whole = spans(space)[index], size(space)
-    return Linear(lambda x: x[span], lambda y: np.pad(y, (span.start, whole - span.stop)))
+    return LinearMap(lambda x: x[span], lambda y: np.pad(y, (span.start, whole - span.stop)))
 
 
 def merger(space: Space, index: int) -> LinearSum:
@@ -133,4 +138,4 @@ def merger(space: Space, index: int) -> LinearSum:
     def others(vector: Vector) -> Vector:
         return vector - take.transpose(take.apply(vector))
 
-    return LinearSum(Linear(take.transpose, take.apply), Linear(others, others))
+    return LinearSum(LinearMap(take.transpose, take.apply), LinearMap(others, others))

@@ -1,0 +1,129 @@
+"""Hyper-parameters from the data. Every rule is free of units and converges with the mesh."""
+
+import math
+from collections.abc import Callable, Sequence
+
+import numpy as np
+import scipy.linalg
+
+from ..fields.matrices import FieldMatrices, Geometry
+from ..fields.vectors import Rows, Vector, dot, is_real
+
+NOISE = 1e-6  # the default white noise, as a fraction of the discrepancy
+JITTER = 1e-8  # added to G's diagonal: runs that differ by less than its root give no slope
+CURVATURE = 1e-3  # the expected variance of the quadratic part, relative to the linear part
+EVIDENCE = 4  # in −2 log likelihood: about two standard deviations
+NOTHING = 1e-100  # stands in for the squared size of a field whose data is zero
+
+# The pointwise variance of (1 − Δ)⁻¹ applied to white noise, in 0, 1, 2 and 3 dimensions.
+_MATERN = (1.0, 1 / 4, 1 / (4 * math.pi), 1 / (8 * math.pi))
+
+
+def _side(matrices: FieldMatrices) -> float:
+    """The side of a cube as large as the domain."""
+    return matrices.volume ** (1 / matrices.mesh.topological_dimension)
+
+
+def epsilon(
+    geometry: Geometry, data: Rows, energy: Vector, pool: Callable[[Vector], Vector]
+) -> list[float]:
+    """‖y‖² / ‖∇y‖², the data's squared length scale, and at most the domain's."""
+    roughness = np.zeros(len(energy))
+    for index in np.flatnonzero(energy):
+        span, m = geometry.fields[index]
+        squares = [dot(m.comm, y, m.componentwise(m.stiffness.apply, y)) for y in data[:, span]]
+        roughness[index] = np.mean(squares)
+    return [
+        1.0 if m.discrete else 1 / max(r / max(e, NOTHING), _side(m) ** -2)
+        for (_, m), e, r in zip(geometry.fields, energy, pool(roughness))
+    ]
+
+
+def _trace(matrices: FieldMatrices, epsilon: float, rescaled: bool) -> float:
+    """E‖δ‖² at γ = 1: Weyl's formula for a cube of the domain's volume."""
+    if rescaled or (matrices.discrete and not is_real(matrices.space)):
+        return matrices.value_size * matrices.volume
+    if matrices.discrete:
+        return matrices.value_size
+    dimension, ratio = matrices.mesh.topological_dimension, 2 * _side(matrices) / math.sqrt(epsilon)
+    terms = (math.comb(dimension, k) * _MATERN[k] * ratio**k for k in range(dimension + 1))
+    return matrices.value_size * max(1.0, sum(terms) / 2**dimension)
+
+
+def gamma(
+    geometry: Geometry, epsilons: Sequence[float], energy: Vector, rescaled: bool
+) -> list[float]:
+    """The value at which the prior's mean square is the data's."""
+    return [
+        math.sqrt(_trace(matrices, epsilon, rescaled) / max(e, NOTHING))
+        for (_, matrices), epsilon, e in zip(geometry.fields, epsilons, energy)
+    ]
+
+
+def mean_squares(grams: np.ndarray) -> Vector:
+    """For each field, the mean over the runs of the squared L² norm."""
+    return np.einsum("fii->f", grams) / grams.shape[1]
+
+
+def relative(grams: np.ndarray, energy: Vector) -> np.ndarray:
+    """The runs' products averaged over the fields, each in units of its own mean square."""
+    return np.tensordot(1 / np.maximum(energy, NOTHING), grams, 1) / max(
+        1, np.count_nonzero(energy)
+    )
+
+
+def _spread(gram: np.ndarray) -> float:
+    """The mean squared distance of vectors from their mean."""
+    return max(0.0, float(np.mean(np.diag(gram)) - np.mean(gram)))
+
+
+def zeta(distances: np.ndarray, data: np.ndarray) -> Vector:
+    """The change of control over which the data changed by its own size.
+
+    ``distances`` holds, for each field of the control, the products of the optimum and of the runs'
+    offsets from it. Each field is measured against the larger of the two. Runs at one control say
+    nothing about ζ: it is then the optimum's norm, and at least ten times the offset.
+    """
+    sizes = np.abs(np.einsum("fii->fi", distances))
+    units = np.maximum(sizes[:, 0], 100 * sizes[:, 1:].max(axis=1))
+    units[units == 0] = 1.0
+    moved = _spread(np.tensordot(1 / units, distances[:, 1:, 1:], 1))
+    factor = 1.0
+    if moved > 1e-12:
+        factor = np.clip(moved / max(_spread(data), NOTHING), 1e-4, 1e4 * moved + 1)
+    return np.sqrt(factor * units)
+
+
+def curvature(products: np.ndarray, data: np.ndarray, *, sceptical: bool) -> float:
+    """The size of the discrepancy's quadratic part, by marginal likelihood.
+
+    ``products`` are those of the runs' offsets in the control metric, and ``data`` those of their
+    discrepancies. Only differences between runs count, and their common scale is free. Runs that
+    are nearly dependent, but whose data is not, are the evidence. Without evidence the result is
+    `CURVATURE` at the farthest run, or zero if ``sceptical``.
+    """
+    reach = products.diagonal().max()
+    differences = scipy.linalg.null_space(np.ones((1, len(data))))
+    data = differences.T @ data @ differences
+    if not (reach > 0 and np.trace(data) > 0):
+        return 0.0
+    products = (products + products.T) / (2 * reach)
+
+    def misfit(value: float) -> float:
+        """−2 log likelihood: log det C + n log tr(C⁻¹ Y), with C = X + value X∘X."""
+        kernel = differences.T @ (products + value * products**2) @ differences
+        variances, modes = np.linalg.eigh(kernel)
+        variances = np.maximum(variances, 0) + 1e-10
+        squares = np.maximum(np.diag(modes.T @ data @ modes), 0)
+        return float(np.log(variances).sum() + len(data) * np.log((squares / variances).sum()))
+
+    decades = np.arange(-5, 3.01, 0.05)
+    scores = [misfit(CURVATURE * 10**decade) + decade**2 / 2 for decade in decades]
+    if sceptical and misfit(0.0) < min(scores) + EVIDENCE:
+        return 0.0
+    return float(CURVATURE * 10 ** decades[np.argmin(scores)] / reach)
+
+
+def alpha(squares: Vector) -> list[float]:
+    """From each field's mean square, in the noise's own norm."""
+    return [NOISE**2 * max(square, NOTHING) for square in squares]

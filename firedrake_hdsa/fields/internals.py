@@ -1,0 +1,100 @@
+"""Every use of a name that Firedrake or pyadjoint keeps private or undocumented."""
+
+import copy
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from typing import TypeAlias
+
+import firedrake as fd
+import pyadjoint
+import ufl
+from firedrake import dmhooks
+from firedrake.adjoint_utils import blocks
+from firedrake.assemble import get_assembler as get_assembler
+from firedrake.formmanipulation import split_form as split_form
+from pyadjoint import Block, Tape
+from pyadjoint.block_variable import BlockVariable
+from pyop2 import op2
+
+# The first import of firedrake.adjoint replaces the working tape.
+_tape = pyadjoint.get_working_tape()
+from firedrake.adjoint import WhiteNoiseGenerator as WhiteNoiseGenerator  # noqa: E402
+
+if _tape is not None:
+    pyadjoint.set_working_tape(_tape)
+del _tape
+
+AssembleBlock: TypeAlias = blocks.AssembleBlock
+AssignBlock: TypeAlias = blocks.FunctionAssignBlock
+CofunctionAssignBlock: TypeAlias = blocks.function.CofunctionAssignBlock
+MergeBlock: TypeAlias = blocks.FunctionMergeBlock
+ProjectBlock: TypeAlias = blocks.ProjectBlock
+ReusedSolveBlock: TypeAlias = blocks.NonlinearVariationalSolveBlock
+SolveBlock: TypeAlias = blocks.GenericSolveBlock
+SubfunctionBlock: TypeAlias = blocks.SubfunctionBlock
+
+
+def has_checkpoint_schedule(tape: Tape) -> bool:
+    return tape._checkpoint_manager is not None
+
+
+def rewired(
+    block: Block, dependencies: Sequence[BlockVariable], outputs: Sequence[BlockVariable]
+) -> Block:
+    """A copy of ``block`` that reads and writes other block variables."""
+    clone = copy.copy(block)
+    clone._dependencies, clone._outputs = list(dependencies), list(outputs)
+    clone.adj_state = None
+    return clone
+
+
+def is_linear_solver(block: Block) -> bool:
+    """Whether a block was recorded by a ``LinearVariationalSolver``."""
+    solvers = vars(block).get("_ad_solvers")
+    return solvers is not None and bool(solvers["forward_nlvs"]._problem.is_linear)
+
+
+def boundary_data(bc: fd.DirichletBC) -> ufl.core.expr.Expr:
+    """The data of a ``DirichletBC`` as the user wrote it, before interpolation."""
+    return bc._function_arg if bc._function_arg == 0 else bc._original_arg
+
+
+def boundary_path(bc: fd.DirichletBC) -> tuple[int, ...]:
+    """The ``sub`` indices that lead from the whole space to the constrained part."""
+    return tuple(bc._indices)
+
+
+def parent_of(function: fd.Function) -> tuple[fd.Function, int] | None:
+    """``(w, i)`` if ``function`` is ``w.subfunctions[i]``."""
+    if getattr(function, "block_class", None) is SubfunctionBlock:
+        parent, index = function._ad_args
+        return parent, index
+    return None
+
+
+def viewed_data(function: fd.Function) -> op2.Dat | None:
+    """The data that ``function`` is one vector component of, or None."""
+    return function.dat._parent if isinstance(function.dat, op2.DatView) else None
+
+
+@contextmanager
+def solver_context(solver: fd.NonlinearVariationalSolver) -> Iterator[None]:
+    """What a variational solver sets up around a solve, so that its KSP can be called alone."""
+    problem = solver._problem
+    forms = [form for form in (problem.J, problem.Jp) if form is not None]
+    users = [c for form in forms for c in form.coefficients()] + list(problem.bcs)
+    own = solver.snes.getDM()
+    dms: list[fd.PETSc.DM] = []
+    for dm in (user.function_space().dm for user in users):
+        if dm != own and dm not in dms:
+            dms.append(dm)
+    # All hooks must be made before the first is entered, and the solver's own must come last.
+    hooks = [dmhooks.add_hooks(dm, solver, appctx=solver._ctx) for dm in [*dms, own]]
+    with ExitStack() as stack:
+        for context in [solver.inserted_options(), *hooks]:
+            stack.enter_context(context)
+        yield
+
+
+def is_point_cloud(mesh: fd.MeshGeometry) -> bool:
+    return isinstance(mesh.topology, fd.VertexOnlyMeshTopology)

@@ -1,0 +1,144 @@
+"""A Function, or a list of them, as one vector. Users' values are checked on their way in."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TypeAlias, TypeVar, cast
+
+import numpy as np
+from firedrake import Function
+from numpy.typing import ArrayLike
+
+from ..errors import HDSAError, positive
+from .vectors import Rows, Space, Vector, dot, read, space_key, spans, write
+
+Fields: TypeAlias = Function | Sequence[Function]
+PerField: TypeAlias = float | Sequence[float] | np.ndarray
+Item = TypeVar("Item")
+
+
+def as_list(value: Item | Sequence[Item]) -> list[Item]:
+    return list(value) if isinstance(value, (list, tuple)) else [cast(Item, value)]
+
+
+@dataclass(frozen=True)
+class Field:
+    """One unmixed space of a layout."""
+
+    space: Space
+    span: slice
+    entry: int  # its Function's place in the list
+
+
+class Layout:
+    """The vector behind a Function, or behind a list of them.
+
+    Parameters
+    ----------
+    spaces
+        A function space or a list of them. Results come back in the same shape.
+    """
+
+    def __init__(self, spaces: Space | Sequence[Space]) -> None:
+        self.listed = isinstance(spaces, (list, tuple))
+        self.spaces: list[Space] = as_list(spaces)
+        if not self.spaces or not all(hasattr(space, "dof_dset") for space in self.spaces):
+            raise HDSAError(f"Expected a function space or a list of them, but got {spaces!r}.")
+        self.comm = self.spaces[0].comm
+        self.fields: list[Field] = []
+        self.entries: list[slice] = []
+        self.size = 0
+        for entry, space in enumerate(self.spaces):
+            start = self.size
+            for part, span in zip(space, spans(space)):
+                where = slice(start + span.start, start + span.stop)
+                self.fields.append(
+                    Field(part.collapse() if len(space) > 1 else space, where, entry)
+                )
+                self.size = where.stop
+            self.entries.append(slice(start, self.size))
+
+    @classmethod
+    def of(cls, functions: Fields, name: str) -> "Layout":
+        items: list[Function] = as_list(functions)
+        if not items or not all(isinstance(item, Function) for item in items):
+            raise HDSAError(f"{name} must be a Function or a list of them, but is {functions!r}.")
+        spaces = [item.function_space() for item in items]
+        return cls(spaces if isinstance(functions, (list, tuple)) else spaces[0])
+
+    def matches(self, other: "Layout") -> bool:
+        return list(map(space_key, self.spaces)) == list(map(space_key, other.spaces))
+
+    def items(self, value: Item | Sequence[Item], name: str) -> list[Item]:
+        """``value`` as a list with one item for each space."""
+        items = as_list(value)
+        if len(items) != len(self.spaces):
+            raise HDSAError(
+                f"{name} has {len(items)} item(s), but {len(self.spaces)} are needed. "
+                "Give one for each Function in the list, in the same order."
+            )
+        return items
+
+    def vector(self, functions: Fields, name: str, kind: type[Function] = Function) -> Vector:
+        """A checked copy of the user's values."""
+        parts = []
+        items: list[Function] = self.items(functions, name)
+        for item, space in zip(items, self.spaces):
+            if not isinstance(item, kind):
+                raise HDSAError(
+                    f"{name} must be a {kind.__name__}, but it is a {type(item).__name__}. "
+                    "as_function(V, data) makes Functions from other data."
+                )
+            if space_key(item.function_space()) != space_key(space):
+                raise HDSAError(
+                    f"{name} is in the wrong space: it must be in {space.ufl_element()} on the "
+                    "problem's own mesh. Move it there with as_function(V, data)."
+                )
+            parts.append(read(item))
+        return self.finite(np.concatenate(parts), name)
+
+    def finite(self, vector: Vector, name: str) -> Vector:
+        bad = self.comm.allreduce(int((~np.isfinite(vector)).sum()))
+        if bad:
+            raise HDSAError(f"{name} has {bad} NaN or infinite value(s). Repair or drop it.")
+        return vector
+
+    def function_list(self, vector: Vector, *, dual: bool = False) -> list[Function]:
+        """New Functions, or Cofunctions, that hold ``vector``."""
+        return [
+            write(Function(space.dual() if dual else space), vector[span])
+            for space, span in zip(self.spaces, self.entries)
+        ]
+
+    def functions(self, vector: Vector, *, dual: bool = False) -> Fields:
+        """`function_list`, in the shape that the spaces were given in."""
+        made = self.function_list(vector, dual=dual)
+        return made if self.listed else made[0]
+
+    def dot(self, left: Vector, right: Vector) -> float:
+        return dot(self.comm, left, right)
+
+    def gram(self, left: Rows, right: Rows | Vector) -> np.ndarray:
+        """The dot product of each row of ``left`` with ``right``, or with each of its rows."""
+        return self.comm.allreduce(left @ right.T)
+
+    def per_field(self, value: PerField, name: str) -> list[float]:
+        """Positive numbers from one number, one for each Function, or one for each field."""
+        if not isinstance(value, (list, tuple)) and np.ndim(value) == 0:
+            return [positive(value, name)] * len(self.fields)
+        items = cast(Sequence[float | Sequence[float]], value)
+        flat = [positive(number, name) for item in items for number in as_list(item)]
+        if len(flat) == len(self.fields):
+            return flat
+        if len(flat) == len(self.spaces):
+            return [flat[field.entry] for field in self.fields]
+        raise HDSAError(
+            f"{name} has {len(flat)} values, but the state has {len(self.fields)} field(s). "
+            "Give one number, or one for each field."
+        )
+
+    def spread(self, values: ArrayLike) -> Vector:
+        """The vector that has each field's one value throughout that field."""
+        return np.repeat(values, [field.span.stop - field.span.start for field in self.fields])
+
+    def noise(self, seed: int) -> Vector:
+        return np.random.default_rng([seed, self.comm.rank]).standard_normal(self.size)

@@ -1,0 +1,186 @@
+"""PETSc's matrices and Krylov solvers, applied to plain vectors."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, TypeAlias
+
+import firedrake as fd
+import numpy as np
+import petsctools
+from firedrake.petsc import PETSc
+from mpi4py import MPI
+from ufl import Form
+
+from ..errors import HDSAError
+from .vectors import Action, Space, Vector, anywhere, largest
+
+Parameters: TypeAlias = Mapping[str, Any]  # PETSc or form compiler options
+
+# The most unknowns, by dimension, for which a Cholesky factor is the default.
+DIRECT_LIMIT = {2: 1_000_000, 3: 30_000}
+# For matrices that are well conditioned on every mesh.
+MASS_PARAMETERS = {"ksp_type": "cg", "pc_type": "bjacobi", "sub_pc_type": "icc"}
+
+
+def reason_name(solver: PETSc.KSP | PETSc.TAO) -> str:
+    code = solver.getConvergedReason()
+    names = vars(type(solver).ConvergedReason)
+    return next((name for name in names if name.isupper() and names[name] == code), str(code))
+
+
+def call(
+    method: Callable[[PETSc.Vec, PETSc.Vec], None],
+    source: PETSc.Vec,
+    target: PETSc.Vec,
+    vector: Vector,
+) -> Vector:
+    """Run a PETSc method that maps the Vec ``source`` to the Vec ``target``."""
+    source.array_w[:] = vector
+    target.zeroEntries()
+    method(source, target)
+    return target.array_r.copy()
+
+
+class Matrix:
+    """A PETSc matrix."""
+
+    def __init__(self, mat: PETSc.Mat) -> None:
+        self.mat = mat
+        self._right, self._left = mat.createVecs()
+
+    @classmethod
+    def of(cls, form: Form, **options: Parameters) -> "Matrix":
+        """Assemble ``form``, without the stored zeros that Firedrake's sparsity leaves."""
+        full = fd.assemble(form, mat_type="aij", **options).petscmat
+        starts, columns, values = full.getValuesCSR()
+        sizes, comm = full.getSizes(), full.comm
+        kept = values != 0
+        if not anywhere(comm.tompi4py(), ~kept):
+            return cls(full)
+        full.destroy()
+        starts = np.concatenate([[0], np.cumsum(kept, dtype=starts.dtype)])[starts]
+        csr = (starts.astype(columns.dtype), columns[kept], values[kept])
+        return cls(PETSc.Mat().createAIJ(sizes, csr=csr, comm=comm))
+
+    def apply(self, vector: Vector) -> Vector:
+        return call(self.mat.mult, self._right, self._left, vector)
+
+    def transpose(self, vector: Vector) -> Vector:
+        return call(self.mat.multTranspose, self._left, self._right, vector)
+
+    def diagonal(self) -> Vector:
+        self.mat.getDiagonal(self._left)
+        return self._left.array_r.copy()
+
+    @property
+    def nbytes(self) -> float:
+        """Summed over the ranks: a value and an index for each entry, or a guess for each row."""
+        if self.mat.type in ("python", "nest"):
+            return 400.0 * self.mat.size[0]
+        return 12.0 * self.mat.getInfo()["nz_used"]
+
+    def destroy(self) -> None:
+        for item in (self.mat, self._right, self._left):
+            item.destroy()
+
+
+class Shell:
+    """The Python context of a PETSc matrix or preconditioner that calls ``action``."""
+
+    def __init__(self, action: Action) -> None:
+        self.action = action
+        self.failure: Exception | None = None
+
+    def mult(self, _: PETSc.Mat | PETSc.PC, source: PETSc.Vec, target: PETSc.Vec) -> None:
+        # An exception must not unwind through PETSc. Zeros make the solver stop instead.
+        try:
+            target.array_w[:] = 0.0 if self.failure else self.action(source.array_r.copy())
+        except Exception as error:
+            self.failure = error
+            target.array_w[:] = 0.0
+
+    apply = mult
+
+    def matrix(self, comm: MPI.Comm, size: int) -> PETSc.Mat:
+        mat = PETSc.Mat().createPython(((size, None), (size, None)), self, comm=comm)
+        mat.setUp()
+        return mat
+
+
+def krylov(
+    comm: MPI.Comm,
+    operator: Action,
+    preconditioner: Action,
+    rhs: Vector,
+    parameters: Parameters,
+    prefix: str,
+) -> tuple[Vector, int, str | None]:
+    """Solve a symmetric system by PETSc's CG, or as ``parameters`` say.
+
+    Returns the solution, the number of steps, and the reason if it did not converge.
+    """
+    scale = largest(comm, rhs)
+    if scale == 0:
+        return np.zeros_like(rhs), 0, None
+    shells = Shell(operator), Shell(preconditioner)
+    matrix = Matrix(shells[0].matrix(comm, rhs.size))
+    source, target = matrix.mat.createVecs()
+    ksp = PETSc.KSP().create(comm)
+    ksp.setOperators(matrix.mat)
+    ksp.setType("cg")
+    ksp.pc.setType("python")
+    ksp.pc.setPythonContext(shells[1])
+    if parameters.get("ksp_type", "cg") in ("cg", "fcg"):
+        parameters = {"ksp_norm_type": "natural", **parameters}
+    options = petsctools.OptionsManager({"ksp_divtol": 1e30, **parameters}, prefix)
+    try:
+        options.set_from_options(ksp)
+        with options.inserted_options():
+            solution = call(ksp.solve, source, target, rhs / scale) * scale
+        for shell in shells:
+            if shell.failure:
+                raise shell.failure
+        # Without a norm, PETSc calls any last iterate converged.
+        converged = ksp.is_converged and reason_name(ksp) != "CONVERGED_ITS"
+        return solution, ksp.its, None if converged else reason_name(ksp)
+    finally:
+        ksp.destroy()
+        matrix.destroy()
+
+
+def elliptic_parameters(space: Space) -> Parameters:
+    """Cholesky where its factor is small, else CG with algebraic multigrid."""
+    if space.dim() > DIRECT_LIMIT.get(space.mesh().topological_dimension, np.inf):
+        return {"ksp_type": "cg", "pc_type": "gamg"}
+    return {
+        "ksp_type": "preonly",
+        "pc_type": "cholesky",
+        "pc_factor_mat_solver_type": "mumps",
+        "mat_mumps_icntl_7": 0,  # minimum degree: nested dissection takes longer than it saves
+    }
+
+
+class Inverse:
+    """The inverse of an assembled, symmetric positive definite matrix."""
+
+    def __init__(self, mat: PETSc.Mat, parameters: Parameters, prefix: str) -> None:
+        self._vecs = mat.createVecs()
+        mat.setOption(PETSc.Mat.Option.SPD, True)
+        self.ksp = PETSc.KSP().create(mat.comm)
+        self.ksp.setOperators(mat)
+        defaults = {"ksp_type": "cg", "ksp_rtol": 1e-12, "ksp_atol": 0.0}
+        self._options = petsctools.OptionsManager({**defaults, **parameters}, prefix)
+        self._options.set_from_options(self.ksp)
+
+    def __call__(self, vector: Vector) -> Vector:
+        with self._options.inserted_options():
+            solution = call(self.ksp.solve, self._vecs[0], self._vecs[1], vector)
+        if not self.ksp.is_converged:
+            raise HDSAError(
+                f"The solver {self.ksp.getOptionsPrefix()} did not converge "
+                f"({reason_name(self.ksp)}). Change the prior's solver_parameters, or the "
+                "PETSc options with that prefix."
+            )
+        return solution
+
+    def destroy(self) -> None:
+        self.ksp.destroy()

@@ -1,0 +1,86 @@
+"""A Function as the NumPy vector of the unknowns that this rank owns, and sums over the ranks.
+
+The order is PETSc's. An unknown of an R space, and a plain number, live on rank 0 alone, so a dot
+product is always a sum over ranks. Vectors are never changed in place once they are handed on.
+"""
+
+import math
+from collections.abc import Callable, Hashable
+from typing import TypeAlias, TypeVar
+
+import numpy as np
+from firedrake import Cofunction, Function
+from firedrake.functionspaceimpl import WithGeometry
+from mpi4py import MPI
+
+Space: TypeAlias = WithGeometry
+Vector: TypeAlias = np.ndarray
+Mask: TypeAlias = np.ndarray  # a Vector of booleans
+Rows: TypeAlias = np.ndarray  # one Vector in each row
+Action: TypeAlias = Callable[[Vector], Vector]
+Written = TypeVar("Written", bound=Function | Cofunction)
+
+
+def is_real(space: Space) -> bool:
+    return bool(space.ufl_element().family() == "Real")
+
+
+def space_key(space: Space) -> Hashable:
+    """Equal for spaces whose Functions number their unknowns alike."""
+    return tuple((part.mesh(), part.ufl_element(), part.boundary_set) for part in space)
+
+
+def spans(space: Space) -> list[slice]:
+    """Where each field of a possibly mixed space lies in its vector."""
+    ends = np.cumsum([0, *(part.dof_dset.layout_vec.getLocalSize() for part in space)])
+    return [slice(int(start), int(stop)) for start, stop in zip(ends, ends[1:])]
+
+
+def size(space: Space) -> int:
+    return spans(space)[-1].stop
+
+
+def read(function: Function | Cofunction) -> Vector:
+    parts = [
+        dat.data_ro.ravel()
+        for dat, space in zip(function.dat, function.function_space())
+        if function.comm.rank == 0 or not is_real(space)
+    ]
+    return np.concatenate([np.empty(0), *parts])
+
+
+def write(function: Written, vector: Vector) -> Written:
+    space = function.function_space()
+    for dat, part, span in zip(function.dat, space, spans(space)):
+        values = function.comm.bcast(vector[span]) if is_real(part) else vector[span]
+        dat.data_wo[...] = values.reshape(dat.data_wo.shape)
+    return function
+
+
+def from_number(comm: MPI.Comm, number: float) -> Vector:
+    return np.full(int(comm.rank == 0), float(number))
+
+
+def total(comm: MPI.Comm, vector: Vector) -> float:
+    return float(comm.allreduce(float(vector.sum())))
+
+
+def dot(comm: MPI.Comm, left: Vector, right: Vector) -> float:
+    return float(comm.allreduce(float(left @ right)))
+
+
+def norm(comm: MPI.Comm, vector: Vector) -> float:
+    return math.sqrt(dot(comm, vector, vector))
+
+
+def largest(comm: MPI.Comm, vector: Vector) -> float:
+    return float(comm.allreduce(float(np.abs(vector).max(initial=0.0)), MPI.MAX))
+
+
+def anywhere(comm: MPI.Comm, flags: Mask | bool) -> bool:
+    return bool(comm.allreduce(bool(np.any(flags)), MPI.LOR))
+
+
+def symmetric_eigenpairs(comm: MPI.Comm, matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Of a small matrix, in rising order. Rank 0 decides, so that all ranks get the same signs."""
+    return comm.bcast(np.linalg.eigh((matrix + matrix.T) / 2))

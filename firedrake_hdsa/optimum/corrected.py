@@ -1,0 +1,43 @@
+"""The corrected objective J(S̃(z) + δ(z), z), for an affine δ."""
+
+from ..bayes.affine import AffineMap
+from ..fields.vectors import Action, Vector, anywhere
+from ..tape import Derivatives, Point
+
+
+class CorrectedObjective:
+    """Keeps the linearisation at the last control, until `close`."""
+
+    def __init__(self, base: Point, discrepancy: AffineMap) -> None:
+        self._comm, self._base, self._discrepancy = base.model.comm, base, discrepancy
+        self._point: Point | None = None
+        self._derivatives: Derivatives | None = None
+
+    def _at(self, z: Vector) -> Point:
+        if self._point is None or anywhere(self._comm, z != self._point.z):
+            point = self._base.moved(z)  # first, so that it can take over what has not changed
+            self.close()
+            self._point = point
+        return self._point
+
+    def value(self, z: Vector) -> float:
+        return self._at(z).objective(self._discrepancy.at(z))
+
+    def __call__(self, z: Vector) -> tuple[float, Vector, Action]:
+        """The value, the gradient J_z + (S̃′ + δ′)ᵀ J_u, and the Hessian's action."""
+        point, discrepancy = self._at(z), self._discrepancy
+        if self._derivatives is None:
+            self._derivatives = Derivatives(point, discrepancy.at(z))
+        derivatives = self._derivatives
+
+        def hessian(direction: Vector) -> Vector:
+            control, state = derivatives.second(direction, discrepancy.slope(direction))
+            return control + discrepancy.transpose(state)
+
+        gradient = derivatives.gradient + discrepancy.transpose(derivatives.state_gradient)
+        return derivatives.value, gradient, hessian
+
+    def close(self) -> None:
+        if self._point is not None:
+            self._point.close()
+        self._point = self._derivatives = None

@@ -1,0 +1,99 @@
+"""Factorisations and matrices, shared by content and kept within a memory budget."""
+
+import hashlib
+import os
+from collections import Counter, OrderedDict
+from collections.abc import Callable, Hashable, Sequence
+from typing import Protocol, TypeVar, cast
+
+from mpi4py import MPI
+
+from ..errors import positive
+from ..fields.vectors import Vector
+
+
+class Operator(Protocol):
+    @property
+    def nbytes(self) -> float: ...
+
+    def destroy(self) -> None: ...
+
+
+Kept = TypeVar("Kept", bound=Operator)
+
+
+def default_budget(comm: MPI.Comm) -> float:
+    """Half of the machine's memory, divided among the ranks that share it."""
+    node = cast(MPI.Intracomm, comm.Split_type(MPI.COMM_TYPE_SHARED))
+    share = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") / (2 * node.size)
+    node.Free()
+    return float(comm.allreduce(share, MPI.MIN))
+
+
+class OperatorCache:
+    """Past the budget, the least recently used operators go.
+
+    Keys and sizes are the same on all ranks, so all ranks build and destroy in step.
+    """
+
+    def __init__(self, comm: MPI.Comm, budget: float | None) -> None:
+        self.comm = comm
+        if budget is None:
+            budget = default_budget(comm)
+        self._budget = comm.size * positive(budget, "memory", or_zero=True)
+        self._items: OrderedDict[Hashable, tuple[Operator, float]] = OrderedDict()
+        self._used = 0.0
+        self.references: Counter[Hashable] = Counter()
+
+    def fetch(self, key: Hashable, build: Callable[[], Kept]) -> Kept:
+        if key in self._items:
+            self._items.move_to_end(key)
+            return cast(Kept, self._items[key][0])
+        item = build()
+        self._items[key] = item, self.comm.bcast(item.nbytes)
+        self._used += self._items[key][1]
+        while self._used > self._budget and len(self._items) > 1:
+            self.drop(next(iter(self._items)))
+        return item
+
+    def drop(self, key: Hashable) -> None:
+        if key in self._items:
+            item, nbytes = self._items.pop(key)
+            self._used -= nbytes
+            item.destroy()
+
+    def clear(self) -> None:
+        for key in list(self._items):
+            self.drop(key)
+
+
+class CacheScope:
+    """The operators that one computation uses. An operator goes when its last scope is closed."""
+
+    def __init__(self, cache: OperatorCache) -> None:
+        self.cache = cache
+        self._keys: dict[Hashable, None] = {}  # ordered, so that all ranks destroy in step
+
+    def keep(
+        self, kind: Hashable, values: Sequence[Vector], build: Callable[[], Kept]
+    ) -> Callable[[], Kept]:
+        """A getter for what ``build`` makes, which depends on ``kind`` and ``values`` alone.
+
+        What it returns is valid until the next call of any getter.
+        """
+        digest = hashlib.sha256()
+        for value in values:
+            digest.update(value.tobytes())
+        key = kind, tuple(self.cache.comm.allgather(digest.digest()))
+        if key not in self._keys:
+            self._keys[key] = None
+            self.cache.references[key] += 1
+        return lambda: self.cache.fetch(key, build)
+
+    def close(self) -> None:
+        for key in self._keys:
+            self.cache.references[key] -= 1
+            if not self.cache.references[key]:
+                del self.cache.references[key]
+                self.cache.drop(key)
+        self._keys.clear()

@@ -1,0 +1,115 @@
+"""Which version of each Function every block on a tape read, and which blocks matter."""
+
+from collections.abc import Iterable, Sequence
+
+import firedrake as fd
+import ufl
+from pyadjoint import Block, Tape
+from pyadjoint.block_variable import BlockVariable
+from ufl.core.expr import Expr
+
+from ..errors import HDSAError
+from ..fields import internals
+from .settings import solver_arguments
+from .symbolic import Terminal, Unsupported, split_sum, terminals
+
+
+def boundary_expression(bc: fd.DirichletBC) -> Expr:
+    data = internals.boundary_data(bc)
+    return ufl.as_tensor(data) if isinstance(data, (list, tuple)) else data
+
+
+def expressions(block: Block) -> list[ufl.BaseForm | Expr | None]:
+    """The forms and expressions that a block evaluates."""
+    if isinstance(block, internals.AssembleBlock):
+        sums, found = [block.form], []
+    elif isinstance(block, internals.SolveBlock):
+        arguments = solver_arguments(block)
+        sums = [block.lhs, block.rhs]
+        found = [arguments.get("J"), arguments.get("Jp"), *map(boundary_expression, block.bcs)]
+    else:
+        return []
+    for expression in sums:
+        try:
+            found += split_sum(expression)[0]
+        except Unsupported:
+            found.append(expression)
+    return found
+
+
+class DataFlow:
+    """The part of a tape that leads to the objective.
+
+    Attributes
+    ----------
+    blocks
+        The blocks that the objective needs, in order.
+    all_blocks
+        Every block up to the objective's.
+    producers
+        The block that made each variable.
+    reads
+        For each block, the variable behind the ``id`` of each object that it read. This includes
+        what pyadjoint leaves out: Constants in forms, and Functions in boundary expressions.
+    untaped
+        The variables made here for objects that have none on the tape.
+    active
+        The variables that depend on the controls or on ``pinned``.
+    """
+
+    def __init__(
+        self,
+        tape: Tape,
+        objective: BlockVariable,
+        controls: Sequence[BlockVariable],
+        pinned: Iterable[BlockVariable],
+    ) -> None:
+        blocks = list(tape.get_blocks())
+        if not blocks:
+            raise HDSAError(
+                "The tape is empty. Call continue_annotation() before the script solves and "
+                "assembles the objective, and do not clear the tape before this call."
+            )
+        self.producers = {v: block for block in blocks for v in block.get_outputs()}
+        if objective not in self.producers:
+            raise HDSAError(
+                "The objective is not on Jhat's tape. Assemble it while annotation is on, and do "
+                "not convert it with float()."
+            )
+        self.objective, self.controls = objective, list(controls)
+        self.all_blocks = blocks[: blocks.index(self.producers[objective]) + 1]
+        self.reads: dict[Block, dict[int, BlockVariable]] = {}
+        self.untaped: dict[int, BlockVariable] = {}
+        self.active = {*controls, *pinned}
+        self._follow_versions()
+        needed, self.blocks = {objective}, []
+        for block in reversed(self.all_blocks):
+            if any(v in needed and v not in controls for v in block.get_outputs()):
+                self.blocks.append(block)
+                needed.update(self.reads[block].values())
+        self.blocks.reverse()
+
+    def _follow_versions(self) -> None:
+        current = {id(v.output): v for v in self.controls if v not in self.producers}
+        mentioned: dict[int, tuple[object, list[Terminal]]] = {}
+        for block in self.all_blocks:
+            dependencies = block.get_dependencies()
+            reads = {
+                id(v.output): v for v in dependencies if not isinstance(v.output, fd.DirichletBC)
+            }
+            current.update(reads)
+            for expression in expressions(block):
+                if id(expression) not in mentioned:
+                    mentioned[id(expression)] = expression, terminals(expression)
+                for item in mentioned[id(expression)][1]:
+                    if isinstance(item, fd.Constant) or id(item) not in current:
+                        reads[id(item)] = self.untaped.setdefault(id(item), BlockVariable(item))
+                    else:
+                        reads[id(item)] = current[id(item)]
+            self.reads[block] = reads
+            if self.is_active(block):
+                self.active.update(block.get_outputs())
+            current.update((id(v.output), v) for v in block.get_outputs())
+
+    def is_active(self, block: Block) -> bool:
+        return not self.active.isdisjoint(self.reads[block].values())

@@ -1,0 +1,159 @@
+"""The nodes of a tape as they are being made. Steps that differ only in values share one map."""
+
+from collections.abc import Callable, Hashable, Sequence
+from functools import reduce
+from operator import add
+from typing import TypeVar, cast
+
+import firedrake as fd
+import ufl
+from mpi4py import MPI
+from pyadjoint import Block
+from pyadjoint.block_variable import BlockVariable
+from ufl import BaseForm, Form
+from ufl.algorithms.analysis import extract_base_form_operators
+from ufl.core.expr import Expr
+
+from ..fields import internals
+from ..fields.linalg import Parameters
+from ..fields.vectors import Space, space_key, write
+from .dataflow import DataFlow
+from .expressions import Interpolation
+from .fallback import recorded
+from .forms import Assembly
+from .nodes import ExplicitNode, Node, Values
+from .settings import Settings, solver_arguments
+from .symbolic import Loads, Terminal, Unsupported, signature, split_sum, terminals
+
+Shared = TypeVar("Shared")
+
+
+class Graph:
+    """The steps from the controls to the objective, which `translate` fills in.
+
+    Attributes
+    ----------
+    nodes
+        The steps, in order.
+    constants
+        The values that they take as given.
+    active
+        The variables that depend on the controls.
+    settings
+        Those of every solve that the objective needs.
+    """
+
+    def __init__(self, flow: DataFlow, comm: MPI.Comm) -> None:
+        self.flow, self.comm = flow, comm
+        self.nodes: list[Node] = []
+        self.constants: Values = {}
+        self.active = set(flow.active)
+        solves = [block for block in flow.blocks if isinstance(block, internals.SolveBlock)]
+        self.settings = [Settings.of(solver_arguments(block)) for block in solves]
+        self._matrix_free = any(
+            settings.solver_parameters.get("mat_type") == "matfree" for settings in self.settings
+        )
+        self._shared: dict[Hashable, object] = {}
+
+    def share(self, key: Hashable, build: Callable[[], Shared]) -> Shared:
+        if key not in self._shared:
+            self._shared[key] = build()
+        return cast(Shared, self._shared[key])
+
+    def describe(self, expressions: Sequence[BaseForm | Expr]) -> tuple[Hashable, list[Terminal]]:
+        """A key for the structure of some expressions, and the objects that they read."""
+        places: dict[int, tuple[int, Terminal]] = {}
+        key = []
+        for expression in expressions:
+            structure, items = self._description(expression)
+            pattern = [places.setdefault(id(item), (len(places), item))[0] for item in items]
+            key.append((structure, tuple(pattern)))
+        return tuple(key), [item for _, item in places.values()]
+
+    def _description(self, expression: BaseForm | Expr) -> tuple[Hashable, list[Terminal]]:
+        if isinstance(expression, fd.Cofunction):
+            return space_key(expression.function_space()), [expression]
+        # The expression is kept too, so that no other one gets its id.
+        return self.share(
+            ("description", id(expression)),
+            lambda: (signature(expression), terminals(expression), expression),
+        )[:2]
+
+    def variables(self, block: Block, items: Sequence[Terminal]) -> list[BlockVariable]:
+        """The versions of ``items`` that ``block`` read."""
+        reads = self.flow.reads[block]
+        if any(id(item) not in reads for item in items):
+            raise Unsupported
+        return [reads[id(item)] for item in items]
+
+    def interpolation(
+        self, expression: Expr, space: Space, options: Parameters
+    ) -> tuple[Interpolation, list[Terminal]]:
+        if extract_base_form_operators(expression) or options.get("access") is not None:
+            raise Unsupported
+        structure, items = self.describe([expression])
+        key = structure, space_key(space), tuple(map(id, options.values()))
+        return self.share(key, lambda: Interpolation(expression, space, options)), items
+
+    def interpolation_node(
+        self, block: Block, operator: ufl.Interpolate, output: BlockVariable
+    ) -> ExplicitNode:
+        space, (expression,) = output.output.function_space(), operator.ufl_operands
+        function, items = self.interpolation(expression, space, vars(operator.options))
+        return ExplicitNode(block, self.variables(block, items), output, function)
+
+    def assembly(
+        self,
+        forms: Sequence[Form],
+        loads: Loads,
+        items: Sequence[Terminal],
+        coefficients: Sequence[Terminal],
+        compiler: Parameters | None = None,
+    ) -> Assembly:
+        """The sum of ``forms`` and ``loads``, with ``coefficients`` in place of ``items``."""
+        if not forms:
+            raise Unsupported
+        places = {id(item): place for place, item in enumerate(items)}
+        factors: dict[int, float] = {}
+        for factor, load in loads:
+            factors[places[id(load)]] = factors.get(places[id(load)], 0.0) + factor
+        form = ufl.replace(reduce(add, forms), dict(zip(items, coefficients)))
+        return Assembly(
+            self.comm, form, coefficients, factors, matrix_free=self._matrix_free, compiler=compiler
+        )
+
+    def add_inner_step(self, node: ExplicitNode, steps: list[Node]) -> BlockVariable:
+        """Add a node that has no block of its own to ``steps``, or its value to the constants."""
+        if self.active.isdisjoint(node.inputs):
+            values = [recorded(self.comm, variable) for variable in node.inputs]
+            self.constants[node.output] = node.function.value(values)
+        else:
+            self.active.add(node.output)
+            steps.append(node)
+        return node.output
+
+    def split(
+        self,
+        block: Block,
+        expression: BaseForm | int,
+        steps: list[Node],
+        unknown: fd.Function | None = None,
+    ) -> tuple[list[Form], Loads]:
+        """`split_sum`, with each interpolation inside a form added to ``steps``."""
+        forms, loads = split_sum(expression)
+        for index, form in enumerate(forms):
+            results = {}
+            for operator in form.base_form_operators():
+                if (
+                    not isinstance(operator, ufl.Interpolate)
+                    or len(operator.arguments()) > 1
+                    or any(item is unknown for item in terminals(operator))
+                ):
+                    raise Unsupported
+                results[operator] = result = fd.Function(operator.function_space())
+                node = self.interpolation_node(block, operator, BlockVariable(result))
+                self.flow.reads[block][id(result)] = self.add_inner_step(node, steps)
+                if node.output in self.constants:
+                    write(result, self.constants[node.output])
+            forms[index] = ufl.replace(form, results) if results else form
+        return forms, loads

@@ -1,0 +1,112 @@
+"""The chain rule over a list of nodes: forward, tangent, adjoint and second-order adjoint."""
+
+from collections.abc import Container, Iterable, Iterator, Mapping, Sequence
+from contextlib import closing, contextmanager
+
+from pyadjoint import Block
+from pyadjoint.block_variable import BlockVariable
+
+from ..errors import HDSAError
+from .cache import CacheScope
+from .nodes import Linearisation, Node, PerInput, SecondAdjoint, Values
+
+
+@contextmanager
+def errors_attributed_to(block: Block) -> Iterator[None]:
+    """Turn a failure inside one step into a refusal that names the step."""
+    try:
+        yield
+    except (HDSAError, MemoryError):
+        raise
+    except Exception as error:
+        raise HDSAError(
+            f"A {type(block).__name__} on the tape could not be replayed or differentiated twice "
+            f"({type(error).__name__}: {error}). Write that step with solve, assemble, "
+            "interpolate or assign, or give the block its tangent and Hessian methods."
+        ) from error
+
+
+def ancestors(
+    nodes: Sequence[Node],
+    targets: Iterable[BlockVariable],
+    given: Container[BlockVariable] = (),
+    *,
+    guesses: bool = False,
+) -> list[Node]:
+    """The nodes that ``targets`` need, in order, when some variables are ``given``."""
+    wanted, found = set(targets), []
+    for node in reversed(nodes):
+        if node.output in wanted and node.output not in given:
+            found.append(node)
+            wanted.update(node.inputs, [node.guess] if guesses and node.guess else [])
+    return found[::-1]
+
+
+def evaluate(nodes: Sequence[Node], values: Values, scope: CacheScope) -> Values:
+    values = dict(values)
+    with closing(CacheScope(scope.cache)) as scratch:
+        for node in nodes:
+            with errors_attributed_to(node.block):
+                values[node.output] = node.evaluate(values, scope, scratch)
+    return values
+
+
+class Sweeps:
+    """The derivatives of ``nodes``, linearised once at ``values``."""
+
+    def __init__(
+        self,
+        nodes: Sequence[Node],
+        values: Values,
+        active: Container[BlockVariable],
+        scope: CacheScope,
+    ) -> None:
+        self._steps: list[tuple[Node, Linearisation]] = []
+        for node in nodes:
+            places = [i for i, variable in enumerate(node.inputs) if variable in active]
+            with errors_attributed_to(node.block):
+                self._steps.append((node, node.linearise(values, places, scope)))
+
+    def tangent(self, seeds: Values) -> Values:
+        """The tangents of all variables."""
+        tangents = dict(seeds)
+        for node, linearisation in self._steps:
+            inputs = [tangents.get(variable) for variable in node.inputs]
+            if any(direction is not None for direction in inputs):
+                with errors_attributed_to(node.block):
+                    _accumulate(tangents, [node.output], [linearisation.tangent(inputs)])
+        return tangents
+
+    def adjoint(self, seeds: Values) -> tuple[Values, dict[Node, SecondAdjoint]]:
+        """The adjoints of the variables that no node here makes, and what `second` needs."""
+        adjoints, seconds = dict(seeds), {}
+        for node, linearisation in reversed(self._steps):
+            if (weight := adjoints.pop(node.output, None)) is not None:
+                with errors_attributed_to(node.block):
+                    results, seconds[node] = linearisation.adjoint(weight)
+                _accumulate(adjoints, node.inputs, results)
+        return adjoints, seconds
+
+    def second(
+        self, seconds: Mapping[Node, SecondAdjoint], tangents: Values, seeds: Values
+    ) -> Values:
+        """How an `adjoint` sweep's result changes, when its own seeds change by ``seeds``."""
+        adjoints = dict(seeds)
+        for node, linearisation in reversed(self._steps):
+            weight = adjoints.pop(node.output, None)
+            inputs = [tangents.get(variable) for variable in node.inputs]
+            with errors_attributed_to(node.block):
+                if node in seconds and any(direction is not None for direction in inputs):
+                    results = seconds[node](inputs, tangents.get(node.output), weight)
+                elif weight is not None:
+                    results = linearisation.adjoint(weight)[0]
+                else:
+                    continue
+            _accumulate(adjoints, node.inputs, results)
+        return adjoints
+
+
+def _accumulate(into: Values, variables: Sequence[BlockVariable], terms: PerInput) -> None:
+    for variable, term in zip(variables, terms):
+        if term is not None:
+            into[variable] = into[variable] + term if variable in into else term

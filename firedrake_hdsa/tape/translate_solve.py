@@ -1,0 +1,141 @@
+"""From a solve block to a `SolveNode`, and the steps that make its boundary data."""
+
+from dataclasses import dataclass
+
+import firedrake as fd
+import ufl
+from pyadjoint import Block
+from pyadjoint.block_variable import BlockVariable
+from ufl import Form
+
+from ..errors import HDSAError
+from ..fields import internals
+from ..fields.linalg import MASS_PARAMETERS, Parameters
+from ..fields.vectors import is_real, read
+from .boundary import Boundary, boundary_key
+from .dataflow import boundary_expression
+from .equation import Equation
+from .fallback import recorded
+from .graph import Graph
+from .nodes import ExplicitNode, Node
+from .settings import Settings, solver_arguments
+from .solves import SolveNode
+from .symbolic import Loads, Terminal, terminals, zero_like
+
+
+@dataclass(frozen=True)
+class _Terms:
+    """The residual is Σ left − Σ right + Σ loads. In a == L, ``left`` is ``bilinear``."""
+
+    left: list[Form]
+    right: list[Form]
+    loads: Loads
+    bilinear: bool
+    jacobians: dict[str, Form]  # the user's J and Jp
+
+
+def translate_solve(graph: Graph, block: internals.SolveBlock) -> list[Node]:
+    steps: list[Node] = []
+    settings, terms = _settings(block), _terms(graph, block, steps)
+    unknown, compiler = block.func, solver_arguments(block).get("form_compiler_parameters")
+    structure, items = graph.describe(
+        [*terms.left, *terms.right, *terms.jacobians.values(), *(load for _, load in terms.loads)]
+    )
+    # In a == L, the Function that is solved for is an ordinary input where a form has it.
+    is_given = tuple(terms.bilinear or item is not unknown for item in items)
+    given = [item for item, flag in zip(items, is_given) if flag]
+    factors = tuple(factor for factor, _ in terms.loads)
+    key = (
+        (structure, len(terms.left), tuple(terms.jacobians), is_given, factors),
+        (boundary_key(block.bcs), settings.key, repr(compiler)),
+    )
+    inputs = graph.variables(block, given)
+    inputs += [_boundary_data(graph, block, bc, steps) for bc in block.bcs]
+    equation = graph.share(key, lambda: _equation(graph, block, terms, given, settings, compiler))
+    guess, output = graph.flow.reads[block].get(id(unknown)), block.get_outputs()[0]
+    return [*steps, SolveNode(block, inputs, equation, guess, lambda: recorded(graph.comm, output))]
+
+
+def _settings(block: internals.SolveBlock) -> Settings:
+    arguments = solver_arguments(block)
+    if arguments.get("pre_function_callback") or arguments.get("post_function_callback"):
+        raise HDSAError(
+            "A solver on the tape has a function callback, whose effect the tape cannot "
+            "differentiate. Put that effect into the form."
+        )
+    settings = Settings.of(arguments)
+    if isinstance(block, internals.ProjectBlock) and not settings.solver_parameters:
+        return Settings(MASS_PARAMETERS if len(block.func.function_space()) == 1 else {})
+    return settings
+
+
+def _terms(graph: Graph, block: internals.SolveBlock, steps: list[Node]) -> _Terms:
+    bilinear = len(block.lhs.arguments()) == 2
+    left, left_loads = graph.split(block, block.lhs, steps, block.func)
+    right, right_loads = graph.split(block, block.rhs if bilinear else 0, steps)
+    loads = left_loads + [(-factor, load) for factor, load in right_loads]
+    jacobians = {
+        name: form
+        for name in ("J", "Jp")
+        if isinstance(form := solver_arguments(block).get(name), Form)
+        and not form.base_form_operators()
+    }
+    return _Terms(left, right, loads, bilinear, jacobians)
+
+
+def _equation(
+    graph: Graph,
+    block: internals.SolveBlock,
+    terms: _Terms,
+    given: list[Terminal],
+    settings: Settings,
+    compiler: Parameters | None,
+) -> Equation:
+    """The equation on private coefficients: one for each item of ``given``, then the unknown."""
+    unknown = zero_like(block.func) if terms.bilinear else block.func
+    left = [ufl.action(a, unknown) for a in terms.left] if terms.bilinear else terms.left
+    items = [*given, unknown]
+    coefficients = list(map(zero_like, items))
+    forms = left + [-form for form in terms.right]
+    residual = graph.assembly(forms, terms.loads, items, coefficients, compiler)
+    private = dict(zip(items, coefficients))
+    jacobians = {name: ufl.replace(form, private) for name, form in terms.jacobians.items()}
+    boundary = Boundary(block.func.function_space(), block.bcs)
+    equation = Equation(residual, jacobians.get("J"), jacobians.get("Jp"), boundary, settings)
+    one_step = settings.solver_parameters.get("snes_type") == "ksponly" and not terms.bilinear
+    if one_step or internals.is_linear_solver(block):
+        _require_exact_step(equation)
+    return equation
+
+
+def _require_exact_step(equation: Equation) -> None:
+    """A solver that takes one Newton step must land on the root, or the tape misdescribes it."""
+    jacobian = equation.newton
+    if not equation.linear or (jacobian is not None and not equation.has_jacobian(jacobian)):
+        raise HDSAError(
+            "A solver takes one linear step on an equation whose forms also read the Function "
+            "that it solves for, which the tape cannot describe. Copy that Function to another "
+            "one before the solve, and use the copy in the forms."
+        )
+
+
+def _boundary_data(
+    graph: Graph, block: Block, bc: fd.DirichletBC, steps: list[Node]
+) -> BlockVariable:
+    """The variable that holds a condition's data. The node that makes it is added to ``steps``."""
+    expression, space = boundary_expression(bc), bc.function_space()
+    if isinstance(expression, fd.Function) and not is_real(expression.function_space()):
+        return graph.variables(block, [expression])[0]
+    if space.parent is not None:
+        space = graph.share(("part", id(bc)), space.collapse)
+    if not any(isinstance(item, fd.Function) for item in terminals(expression)):
+        variable = graph.share(("data", id(bc)), lambda: BlockVariable(bc))
+        if variable not in graph.constants:
+            data = bc.function_arg
+            graph.constants[variable] = read(
+                data if isinstance(data, fd.Function) else fd.Function(space).assign(data)
+            )
+        return variable
+    function, items = graph.interpolation(expression, space, {})
+    node = ExplicitNode(block, graph.variables(block, items), BlockVariable(bc), function)
+    return graph.add_inner_step(node, steps)

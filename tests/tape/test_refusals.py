@@ -1,0 +1,307 @@
+"""A tape that cannot be trusted is refused with its cause, on all ranks."""
+
+import numpy as np
+import pytest
+from checkpoint_schedules import SingleMemoryStorageSchedule
+from firedrake import *
+from firedrake.adjoint import *
+from helpers import anywhere, combine, recording
+from pyadjoint import Block
+from pyadjoint.placeholder import Placeholder
+
+from firedrake_hdsa import (
+    HDSAError,
+    OptimumSensitivity,
+    update_control,
+)
+from scripts import diffusion, linear, number, square, tracking, wave
+
+pytestmark = pytest.mark.ranks
+
+
+@pytest.fixture(scope="module")
+def V():
+    return square(COMM_WORLD)[1]
+
+
+def other(V):
+    return Function(VectorFunctionSpace(V.mesh(), "CG", 1))
+
+
+def test_unsupported_functionals(V, monkeypatch):
+    z, u = wave(V), Function(V)
+
+    def refused(Jhat, message, state=None):
+        with pytest.raises(HDSAError, match=message):
+            OptimumSensitivity(Jhat, z, u if state is None else state)
+
+    refused(ReducedFunctional(AdjFloat(1.0), Control(z)), "tape is empty.*continue_annotation")
+    with recording():
+        u = linear(V, z, 0.0)
+        J, unread = tracking(u, z), linear(V, 2 * z, 0.0)
+        refused(ReducedFunctional(AdjFloat(float(J)), Control(z)), "objective is not on")
+        refused(ReducedFunctional(J, Control(z)), "does not read the state", unread)
+        refused(ReducedFunctional(J, Control(z)), "does not read the state", Control(unread))
+        refused(ReducedFunctional(J, Control(z)), "same values twice", [u, u])
+        refused(ReducedFunctional(J, Control(Constant(1.0))), "Constant cannot be a control.*'R'")
+        refused(ReducedFunctional(J, Control(AdjFloat(1.0))), "AdjFloat cannot be a control")
+        refused(ReducedFunctional(J, Control(V.mesh())), "cannot be a control")
+        refused(ReducedFunctional(J, Control(wave(V))), "does not depend on the control")
+        refused(ReducedFunctional(u, Control(z)), "must be a number")
+        refused(ReducedFunctional(J, Control(z), scale=0), "scale")
+        ensemble = Ensemble(COMM_WORLD, COMM_WORLD.size)
+        refused(EnsembleReducedFunctional(J, Control(z), ensemble), "Ensemble")
+        with monkeypatch.context() as patch:
+            patch.setattr(PETSc, "ScalarType", np.complex128)
+            refused(ReducedFunctional(J, Control(z)), "Complex")
+    with recording() as tape:
+        tape.enable_checkpointing(SingleMemoryStorageSchedule())
+        u = linear(V, z, 0.0)
+        refused(ReducedFunctional(tracking(u, z), Control(z)), "Checkpoint schedules")
+
+
+class Square(Block):
+    """z², as a user's block that may get its first or its second derivative wrong."""
+
+    def __init__(self, z, first=2, second=2, adjoint=2):
+        super().__init__()
+        self.first, self.second, self.adjoint = first, second, adjoint
+        self.add_dependency(z)
+        with stop_annotating():
+            self.result = self.recompute_component([z])
+        get_working_tape().add_block(self)
+        self.add_output(self.result.create_block_variable())
+
+    def product(self, like, factor, left, right):
+        result = Function(like.function_space())
+        result.dat.data[:] = factor * left.dat.data_ro * right.dat.data_ro
+        return result
+
+    def recompute_component(self, inputs, *_):
+        return self.product(inputs[0], 1, inputs[0], inputs[0])
+
+    def evaluate_tlm_component(self, inputs, tangents, *_):
+        return self.product(inputs[0], self.first, inputs[0], tangents[0])
+
+    def evaluate_adj_component(self, inputs, adjoints, *_):
+        return self.product(adjoints[0], self.adjoint, inputs[0], adjoints[0])
+
+    def evaluate_hessian_component(self, inputs, seeds, adjoints, variable, *_):
+        if self.second is None:
+            raise NotImplementedError
+        bent = self.product(adjoints[0], self.second, variable.tlm_value, adjoints[0])
+        bent += self.evaluate_adj_component(inputs, seeds)
+        return bent
+
+
+def source(make):
+    def script(V, z):
+        u = linear(V, make(V, z), 0.0)
+        return tracking(u, z), u
+
+    return script
+
+
+def loop(change, state=lambda u, old: u, summed=False):
+    def script(V, z):
+        u, old, v, t, J = Function(V), Function(V), TestFunction(V), Constant(0.0), 0
+        for n in range(3):
+            old.assign(u)
+            change(t, float(n))
+            solve(diffusion(TrialFunction(V), v, 0.0) == (old / 2 + t * z + z) * v * dx, u)
+            J = J * summed + tracking(u, z) if summed else tracking(u, z)
+        return J, state(u, old)
+
+    return script
+
+
+def rebinding(V, z):
+    u, J = Function(V), 0
+    for _ in range(2):
+        u = linear(V, z + u, 0.0)
+        J += tracking(u, z)
+    return J, u
+
+
+def behind_the_tape(t, n):
+    with stop_annotating():
+        t.assign(n)
+
+
+def applied(V, z):
+    f = Function(V).assign(z)
+    DirichletBC(V, 0, 1).apply(f)
+    return f
+
+
+def overwritten(V, z):
+    f = Function(V).assign(2 * z)
+    f.dat.data[:] += 1
+    return f
+
+
+def component_read(V, z):
+    f = other(V).interpolate(as_vector([z, z]))
+    return linear(V, z, 0.0, DirichletBC(V, 2 * f.sub(0), 1))
+
+
+def component_written(V, z):
+    f = other(V)
+    f.sub(1).assign(z)
+    return f[1]
+
+
+def placeholder(V, z):
+    f = Function(V)
+    f.link = Placeholder(f)
+    f.link.set_value(z)
+    return f + z
+
+
+def lagged(V, z):
+    u, w, v = wave(V), TrialFunction(V), TestFunction(V)
+    problem = LinearVariationalProblem(diffusion(w, v, 0.0), (u / 2 + z) * v * dx, u)
+    LinearVariationalSolver(problem).solve()
+    return tracking(u, z), u
+
+
+def with_callback(V, z):
+    u, v = Function(V), TestFunction(V)
+    problem = NonlinearVariationalProblem(diffusion(u, v, 0.0) - z * v * dx, u)
+    NonlinearVariationalSolver(problem, post_function_callback=lambda x, F: F.scale(1)).solve()
+    return tracking(u, z), u
+
+
+def forgotten_boundary_value(V, z):
+    t, u = number(V.mesh(), 0.0), Function(V)
+    for _ in range(2):
+        u = linear(V, z + u, 0.0, DirichletBC(V, 2 * t, 1))
+        t.assign(t + 1)
+    return tracking(u, z), u
+
+
+def pinned_field(V, z):
+    w = Function(V * V)
+    w.sub(0).assign(linear(V, z, 0.0))
+    return tracking(w.sub(0), z), Control(w.sub(0))
+
+
+def unsolvable(V, z):
+    u, v = Function(V), TestFunction(V)
+    basis = VectorSpaceBasis(constant=True, comm=V.comm)
+    parameters = {"ksp_type": "gmres", "pc_type": "jacobi"}
+    a = inner(grad(TrialFunction(V)), grad(v)) * dx
+    solve(a == z * v * dx, u, nullspace=basis, solver_parameters=parameters)
+    return tracking(u, z), u
+
+
+SCRIPTS = {
+    "a Constant in a time loop": (loop(lambda t, n: t.assign(n)), "Constant is assigned.*'R'"),
+    "the same, untaped": (loop(behind_the_tape), "does not reproduce"),
+    "a bare state read at each step": (loop(lambda t, n: 0, summed=True), r"3 times.*Control\(u\)"),
+    "the last of several Functions": (rebinding, "2 times"),
+    "the previous step as state": (loop(lambda t, n: 0, lambda u, old: old), "later time steps"),
+    "bc.apply": (source(applied), "bc.apply was called"),
+    "assign to a subset": (
+        source(lambda V, z: Function(V).assign(z, subset=DirichletBC(V, 0, 1).node_set)),
+        "does not reproduce.*subset",
+    ),
+    "a write to dat": (source(overwritten), "does not reproduce"),
+    "a component read": (source(component_read), "shares its data"),
+    "a component written": (source(component_written), "shares its data"),
+    "a number in a form": (source(lambda V, z: z * assemble(sin(z) * dx)), "assembled number"),
+    "a number in a Constant": (source(lambda V, z: z * Constant(assemble(z * dx))), "Constant is"),
+    "a placeholder": (source(placeholder), "Placeholders"),
+    "a solver's callback": (with_callback, "function callback"),
+    "a forgotten boundary value": (forgotten_boundary_value, "lacks its earlier value"),
+    "a pinned field": (pinned_field, r"Pass Control\(w\)"),
+    "a lagged unknown": (lagged, "one linear step"),
+    "a source outside the range": (unsolvable, "transpose_nullspace"),
+    "a wrong tangent": (
+        source(lambda V, z: Square(z, first=1, adjoint=1).result),
+        "not the derivative",
+    ),
+    "a wrong adjoint": (source(lambda V, z: Square(z, adjoint=1.9).result), "adjoint is not"),
+    "a wrong Hessian": (source(lambda V, z: Square(z, second=0).result), "Hessian is not"),
+    "no Hessian": (source(lambda V, z: Square(z, second=None).result), "Square.*Hessian methods"),
+}
+
+
+def sensitivity_of(script, V, optimised):
+    z = wave(V)
+    with recording():
+        J, state = script(V, z)
+        Jhat = ReducedFunctional(J, Control(z))
+    point = combine((1.2, z)) if optimised else z
+    if optimised:
+        with set_working_tape(Jhat.tape):
+            Jhat(point)
+    return OptimumSensitivity(Jhat, point, state)
+
+
+@pytest.mark.parametrize("optimised", [False, True])
+@pytest.mark.parametrize("name", SCRIPTS)
+def test_scripts_that_the_tape_gets_wrong(V, name, optimised):
+    script, message = SCRIPTS[name]
+    with pytest.raises(HDSAError, match=message):
+        sensitivity_of(script, V, optimised)
+
+
+def test_a_correct_custom_block_is_accepted(V):
+    own = sensitivity_of(source(lambda V, z: Square(z).result), V, True)
+    taped = sensitivity_of(source(lambda V, z: Function(V).interpolate(z**2)), V, True)
+    assert own.hessian(wave(V)).dat.data_ro == pytest.approx(taped.hessian(wave(V)).dat.data_ro)
+
+
+def test_dirichlet_data_that_jhat_ignores(V):
+    def script(V, z):
+        u, v = Function(V), TestFunction(V)
+        problem = NonlinearVariationalProblem(diffusion(u, v, 0.0), u, DirichletBC(V, z, 1))
+        NonlinearVariationalSolver(problem).solve()
+        return tracking(u, z), u
+
+    with pytest.raises(HDSAError, match="Jhat's last evaluation.*reused solver"):
+        sensitivity_of(script, V, True)
+
+
+def test_a_model_that_changed_after_the_recording():
+    mesh, V = square(COMM_WORLD)
+    z, speed = wave(V), Constant(0.0)
+    with recording():
+        u = linear(V, z * (1 + speed), 0.0)
+        Jhat = ReducedFunctional(tracking(u, z), Control(z))
+    speed.assign(0.5)
+    with pytest.raises(HDSAError, match="does not reproduce.*Constant"):
+        OptimumSensitivity(Jhat, z, u)
+    OptimumSensitivity(Jhat, z, u, check=False)
+    mesh.coordinates.dat.data[:] *= 2
+    with pytest.raises(HDSAError, match="mesh moves"):
+        OptimumSensitivity(Jhat, z, u)
+
+
+def test_solves_that_do_not_converge(V):
+    z, u, v = Function(V), Function(V), TestFunction(V)
+    with recording():
+        parameters = {"ksp_type": "cg", "pc_type": "none", "ksp_max_it": 1}
+        state = linear(V, z, 0.0, solver_parameters=parameters)
+        Jhat = ReducedFunctional(tracking(state, z), Control(z))
+    with pytest.raises(HDSAError, match="did not converge.*solver_parameters"):
+        OptimumSensitivity(Jhat, z, state)
+    with recording():
+        solve(
+            diffusion(u, v, 0.0) + (u**3 - z) * v * dx == 0, u, solver_parameters={"snes_max_it": 4}
+        )
+        Jhat = ReducedFunctional(tracking(u, z), Control(z))
+    with pytest.raises(HDSAError, match="low-fidelity solve did not converge"):
+        update_control(Jhat, z, u, [(combine((1e3, wave(V))), u)])
+
+
+def test_a_saddle_point(V):
+    z, r = wave(V), number(V.mesh(), 0.0)
+    with recording():
+        u = linear(V, z, 0.0)
+        J = tracking(u, z) + assemble((r**2 / 100 + r * u) * dx)
+        Jhat = ReducedFunctional(J, [Control(z), Control(r)])
+    for method in ("linear", "reoptimize"):
+        with pytest.raises(HDSAError, match="negative or zero curvature"), anywhere():
+            update_control(Jhat, [z, r], u, [([z, r], linear(V, z, 1.0))], method=method)
