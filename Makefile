@@ -2,10 +2,17 @@
 RUN := scripts/with-firedrake
 DEV := $(RUN) --extra dev
 
-.PHONY: demo quick test lint notebooks benchmark
+.PHONY: demo quick test lint notebooks benchmark gadopt
 
 demo:
 	$(RUN) python3 demos/advection_diffusion.py
+
+# G-ADOPT names its own Firedrake, so it goes beside ours, without its dependencies.
+GADOPT := gadopt==2026.4.0 irksome pyroltrilinos shapely
+
+gadopt:
+	$(RUN) python3 -m pip install --quiet --no-deps --upgrade --target build/gadopt $(GADOPT)
+	PYTHONPATH=build/gadopt $(RUN) python3 demos/gadopt_inversion.py
 
 quick:
 	$(DEV) python3 -m pytest -n 2 --dist worksteal -m quick

@@ -1,7 +1,7 @@
 """A time loop: a steady heater should make a plate follow a ramp.
 
-The objective reads the temperature at every step, so the state is a list that pins each step with
-Control(u), and a run is a list of Functions. The expensive model adds a draught.
+The objective reads the temperature at every step, so a run is a list with one Function for each.
+The expensive model adds a draught.
 """
 
 from firedrake import *
@@ -16,8 +16,8 @@ target = Function(V).interpolate(sin(pi * x) * sin(pi * y))
 steps = 6
 
 
-def simulate(z, draught, observe):
-    """Returns the objective, and ``observe(u)`` for each step."""
+def simulate(z, draught):
+    """Returns the objective, the Function that is solved for, and a copy of it at each step."""
     u, old, w, v = Function(V), Function(V), TrialFunction(V), TestFunction(V)
     t = Function(FunctionSpace(mesh, "R", 0))  # the tape would not follow a Constant
     a = (steps * w * v + 0.1 * inner(grad(w), grad(v)) + Constant(draught) * w.dx(0) * v) * dx
@@ -29,30 +29,31 @@ def simulate(z, draught, observe):
         t.assign(step / steps)
         solver.solve()
         old.assign(u)
-        seen.append(observe(u))
+        seen.append(u.copy(deepcopy=True))
         J += assemble((u - t * target) ** 2 * dx) / steps
-    return J, seen
+    return J, u, seen
 
 
 def optimise(draught):
     z = Function(V)
     set_working_tape(Tape())
     continue_annotation()
-    J, state = simulate(z, draught, Control)
+    J, u, _ = simulate(z, draught)
     pause_annotation()
     Jhat = ReducedFunctional(J, Control(z))
     parameters = {"tao_type": "lmvm", "tao_gatol": 1e-5, "tao_grtol": 0}
-    return Jhat, TAOSolver(MinimizationProblem(Jhat), parameters).solve(), state
+    return Jhat, TAOSolver(MinimizationProblem(Jhat), parameters).solve(), u
 
 
 def high_fidelity(z):
-    return simulate(z, 0.4, lambda u: u.copy(deepcopy=True))
+    J, _, history = simulate(z, 0.4)
+    return J, history
 
 
-Jhat, z_low, state = optimise(draught=0.0)
+Jhat, z_low, u = optimise(draught=0.0)
 before, history = high_fidelity(z_low)
 
-z_new = update_control(Jhat, z_low, state, [(z_low, history)])
+z_new = update_control(Jhat, z_low, u, [(z_low, history)])
 
 after, best = high_fidelity(z_new)[0], high_fidelity(optimise(draught=0.4)[1])[0]
 PETSc.Sys.Print(f"""\

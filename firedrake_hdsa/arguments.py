@@ -1,23 +1,29 @@
 """The entry: users' arguments are checked and turned into vectors here, once."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import TypeAlias, TypedDict
 
 import numpy as np
-from pyadjoint import ReducedFunctional
+from pyadjoint.optimization.optimization_problem import MaximizationProblem, OptimizationProblem
+from pyadjoint.reduced_functional import AbstractReducedFunctional
 
 from .citation import cite
+from .data.controls import UserControls
 from .data.states import read_state
 from .data.transfer import StateData
-from .errors import pairs
+from .errors import HDSAError, pairs
+from .fields.ensemble import failing_together
 from .fields.layout import Fields, Layout
 from .fields.linalg import Parameters
 from .fields.reporting import progress_bar, stage
 from .fields.vectors import Rows
 from .optimum.bounds import Bounds, read_bounds
+from .optimum.constraints import Constraints, GivenConstraints, constraint_list
 from .optimum.problem import LinearisedProblem, Run
-from .tape import Model, State
+from .tape import Model, State, unwrap
 
+Functional: TypeAlias = AbstractReducedFunctional | OptimizationProblem
 Runs: TypeAlias = Iterable[tuple[Fields, StateData]]
 Discrepancies: TypeAlias = Iterable[tuple[Fields, Fields]]
 
@@ -34,39 +40,58 @@ class Options(WorkOptions, total=False):
     """All options of `OptimumSensitivity`."""
 
     bounds: Bounds | None
+    constraints: GivenConstraints
     solver_parameters: Parameters | None
 
 
 @stage("sensitivity")
 def read_problem(
-    Jhat: ReducedFunctional,
+    Jhat: Functional,
     optimum: Fields,
     state: State,
     *,
     bounds: Bounds | None = None,
+    constraints: GivenConstraints = None,
     solver_parameters: Parameters | None = None,
     check: bool = True,
     memory: float | None = None,
     progress: bool = False,
 ) -> LinearisedProblem:
     cite()
-    model = Model(Jhat, state, memory, check)
-    z = model.controls.vector(optimum, "optimum")
-    model.controls.listed = isinstance(optimum, (list, tuple))  # minimize unwraps a list of one
-    box = read_bounds(model.controls, bounds)
-    return LinearisedProblem(model, z, box, solver_parameters, check=check, progress=progress)
+    sign, own_bounds, listed = 1.0, None, constraint_list(constraints)
+    if isinstance(Jhat, OptimizationProblem):
+        sign = -1.0 if isinstance(Jhat, MaximizationProblem) else 1.0
+        own_bounds, listed = Jhat.bounds, constraint_list(Jhat.constraints) + listed
+        Jhat = Jhat.reduced_functional
+    functional = replace(unwrap(Jhat), sign=sign)
+    model = Model(functional, state, memory, check)
+    controls = UserControls(model.controls, model.members, takes_arrays=functional.takes_arrays)
+    if functional.transformed is not None:
+        controls.match_variables(optimum, functional.transformed, model.control_on_tape)
+    if controls.transformed and (listed or bounds is not None or own_bounds is not None):
+        raise HDSAError(
+            "Bounds and constraints need the control's own variables, not the transformed ones. "
+            "Pass Jhat.map_result(optimum) as the optimum, and likewise each run's control."
+        )
+    z = controls.read_optimum(optimum)
+    box = read_bounds(model.controls, z, bounds, own_bounds)
+    limits = box, Constraints(model.controls, listed, z)
+    return LinearisedProblem(
+        model, controls, z, *limits, solver_parameters, check=check, progress=progress
+    )
 
 
 def read_runs(problem: LinearisedProblem, runs: Runs) -> list[Run]:
     """All runs are checked before the cheap model is solved at the first."""
-    reads = problem.derivatives.reads
-    checked = [
-        (
-            problem.controls.vector(control, f"The control of run {index}"),
-            read_state(problem.states, reads, state, f"The state of run {index}"),
-        )
-        for index, (control, state) in enumerate(pairs(runs, "runs", "state"))
-    ]
+    members, checked = problem.model.members, []
+    with failing_together(members):
+        runs = pairs(runs, "runs", "state")
+    if len(set(members.allgather(len(runs)))) > 1:
+        raise HDSAError("The members have different numbers of runs. Give each its side of all.")
+    for index, (control, state) in enumerate(runs):
+        z = problem.user_controls.vector(control, f"The control of run {index}")
+        with failing_together(members):
+            checked.append((z, read_state(problem.state_shape, state, f"The state of run {index}")))
     shown = progress_bar(checked, "Low-fidelity runs", problem.comm, problem.progress)
     return [problem.observe(control, fields) for control, fields in shown]
 

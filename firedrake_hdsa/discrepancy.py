@@ -186,6 +186,11 @@ def unwrap_prior(prior: DiscrepancyPrior, problem: LinearisedProblem | None = No
     if not isinstance(prior, DiscrepancyPrior):
         raise HDSAError(f"prior must be a DiscrepancyPrior, but is a {type(prior).__name__}.")
     inner = prior._prior
+    if problem and problem.user_controls.transformed:
+        raise HDSAError(
+            "A prior of your own needs the control's own variables, not the transformed ones. Pass "
+            "Jhat.map_result(optimum) as the optimum, and likewise each run's control."
+        )
     if problem and not (
         inner.states.matches(problem.states) and inner.controls.matches(problem.controls)
     ):

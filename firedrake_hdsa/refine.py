@@ -6,12 +6,11 @@ from contextlib import closing
 from dataclasses import dataclass, replace
 from typing import Unpack
 
-from pyadjoint import ReducedFunctional
-
-from .arguments import Options, Runs, read_problem, read_runs
+from .arguments import Functional, Options, Runs, read_problem, read_runs
 from .data.states import StateVectors, as_state, read_state
 from .data.transfer import StateData
 from .errors import HDSAError, HDSAWarning, positive, warn, whole
+from .fields.ensemble import failing_together
 from .fields.layout import Fields
 from .fields.reporting import progress_bar, stage
 from .fields.vectors import Vector, anywhere
@@ -62,7 +61,7 @@ def _start(problem: LinearisedProblem, runs: Runs, max_step: float | None) -> Lo
 
 @stage("suggest_control")
 def suggest_control(
-    Jhat: ReducedFunctional,
+    Jhat: Functional,
     optimum: Fields,
     state: State,
     runs: Runs,
@@ -78,7 +77,8 @@ def suggest_control(
     Parameters
     ----------
     Jhat, optimum, state
-        As for `OptimumSensitivity`, which also takes the ``options``, such as ``bounds``.
+        As for `OptimumSensitivity`, which also takes the ``options``, such as ``bounds`` and
+        ``constraints``.
     runs
         The (control, high-fidelity state) pairs so far.
     max_step
@@ -86,12 +86,12 @@ def suggest_control(
     """
     max_step = _limit(max_step)
     with closing(read_problem(Jhat, optimum, state, **options)) as problem:
-        return problem.controls.functions(_start(problem, runs, max_step).next_control())
+        return problem.user_controls.functions(_start(problem, runs, max_step).next_control())
 
 
 @stage("refine_control")
 def refine_control(
-    Jhat: ReducedFunctional,
+    Jhat: Functional,
     optimum: Fields,
     state: State,
     high_fidelity: Callable[[Fields], StateData],
@@ -150,24 +150,24 @@ class _Simulator:
     def __call__(self, z: Vector) -> StateVectors:
         problem, state, cause = self._problem, None, None
         try:
-            state = self._model(problem.controls.functions(z))
+            state = self._model(problem.user_controls.functions(z))
         except Exception as error:
             cause = error
         self._last = z, state
-        for message in filter(None, problem.comm.allgather(cause and repr(cause))):
-            raise HDSAError(f"The high-fidelity model raised {message}.") from cause
-        name = "The high-fidelity model's result"
-        return read_state(problem.states, problem.derivatives.reads, state, name)
+        with failing_together(problem.model.members):
+            for message in filter(None, problem.comm.allgather(cause and repr(cause))):
+                raise HDSAError(f"The high-fidelity model raised {message}.") from cause
+            return read_state(problem.state_shape, state, "The high-fidelity model's result")
 
     def rejected(self, loop: Loop) -> tuple[Fields, StateData] | None:
         """The last call's control and result, unless they have become a run."""
         if self._last is None or any(run.control is self._last[0] for run in loop.runs):
             return None
-        return self._problem.controls.functions(self._last[0]), self._last[1]
+        return self._problem.user_controls.functions(self._last[0]), self._last[1]
 
 
 def _result(problem: LinearisedProblem, loop: Loop, z: Vector, objective: float) -> Refinement:
-    controls, states = problem.controls, problem.states
+    controls, states = problem.user_controls, problem.states
     return Refinement(
         control=controls.functions(z),
         was_run=not anywhere(problem.comm, z != loop.best.control),

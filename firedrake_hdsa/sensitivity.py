@@ -1,9 +1,11 @@
 """How the optimum moves when a discrepancy is added to the state."""
 
+from dataclasses import replace
+
 import numpy as np
 from pyadjoint import ReducedFunctional
 
-from .arguments import Runs, read_problem, read_runs
+from .arguments import Functional, Runs, read_problem, read_runs
 from .data.transfer import StateData
 from .discrepancy import KroneckerPosterior, unwrap_posterior
 from .errors import whole
@@ -11,8 +13,9 @@ from .fields.layout import Fields
 from .fields.linalg import Parameters
 from .fields.reporting import stage
 from .optimum.bounds import Bounds
+from .optimum.constraints import GivenConstraints
 from .optimum.corrected import CorrectedObjective
-from .optimum.update import sample_optima, update
+from .optimum.update import Update, sample_optima, update
 from .summary import Summary, summarise
 from .tape import State, as_reduced_functional
 
@@ -25,14 +28,17 @@ class OptimumSensitivity:
     Parameters
     ----------
     Jhat
-        A pyadjoint ``ReducedFunctional``.
+        A pyadjoint ``ReducedFunctional``, its ensemble, NumPy or L²-transformed kind, or a
+        ``MinimizationProblem``, which brings its bounds and constraints.
     optimum
-        Its minimiser: a Function, or a list where ``Jhat`` has several controls.
+        Its minimiser, converged or not: a Function, or a list where ``Jhat`` has several controls.
     state
         What the objective reads: a Function, a ``Control(u)`` that pins one version of it, or a
-        list of these.
+        list of these. A Function that is read at K times stands for K states.
     bounds
-        ``[lower, upper]``, as for pyadjoint's ``minimize``.
+        ``[lower, upper]``, as for pyadjoint's ``minimize``, or a pair for each control.
+    constraints
+        pyadjoint's equality and inequality constraints: one, or a list.
     solver_parameters
         PETSc options: ``ksp_*`` for CG on the Hessian, and ``tao_*`` for the optimiser.
     check
@@ -46,11 +52,12 @@ class OptimumSensitivity:
 
     def __init__(
         self,
-        Jhat: ReducedFunctional,
+        Jhat: Functional,
         optimum: Fields,
         state: State,
         *,
         bounds: Bounds | None = None,
+        constraints: GivenConstraints = None,
         solver_parameters: Parameters | None = None,
         check: bool = True,
         memory: float | None = None,
@@ -61,12 +68,13 @@ class OptimumSensitivity:
             optimum,
             state,
             bounds=bounds,
+            constraints=constraints,
             solver_parameters=solver_parameters,
             check=check,
             memory=memory,
             progress=progress,
         )
-        self._steps = 0
+        self._last = Update(self._problem.optimum)
 
     @stage("discrepancies")
     def discrepancies(self, runs: Runs) -> list[tuple[Fields, Fields]]:
@@ -77,7 +85,7 @@ class OptimumSensitivity:
         problem = self._problem
         observed = read_runs(problem, runs)
         return [
-            (problem.controls.functions(run.control), problem.states.functions(discrepancy))
+            (problem.user_controls.functions(run.control), problem.states.functions(discrepancy))
             for run, discrepancy in zip(observed, problem.common_discrepancies(observed))
         ]
 
@@ -89,7 +97,7 @@ class OptimumSensitivity:
     @stage("hessian_action")
     def hessian(self, direction: Fields) -> Fields:
         """The reduced Hessian at the optimum times ``direction``, as a Cofunction."""
-        controls = self._problem.controls
+        controls = self._problem.user_controls
         image = self._problem.hessian.apply(controls.vector(direction, "direction"))
         return controls.functions(image, dual=True)
 
@@ -102,10 +110,8 @@ class OptimumSensitivity:
         objective. ``rank`` confines a linear step to so many leading eigenvectors of the Hessian.
         """
         problem = self._problem
-        before = problem.hessian.steps
-        z = update(problem, unwrap_posterior(posterior, problem), method, rank)
-        self._steps = problem.hessian.steps - before
-        return problem.controls.functions(z)
+        self._last = update(problem, unwrap_posterior(posterior, problem), method, rank)
+        return problem.user_controls.functions(self._last.control)
 
     @stage("sample")
     def sample(
@@ -120,13 +126,14 @@ class OptimumSensitivity:
         problem = self._problem
         inner, count = unwrap_posterior(posterior, problem), whole(count, "count", least=0)
         optima = sample_optima(problem, inner, count, rng, rank)
-        return [problem.controls.functions(z) for z in optima]
+        return [problem.user_controls.functions(z) for z in optima]
 
     @stage("corrected")
     def corrected_functional(self, posterior: KroneckerPosterior) -> ReducedFunctional:
         """J(S̃(z) + δ̄(z), z) times ``Jhat.scale``, as a ``ReducedFunctional`` on its own tape."""
         problem = self._problem
         objective = CorrectedObjective(problem.point, unwrap_posterior(posterior, problem).mean)
+        problem.warn_of_gradient()
         optimised, riesz_maps = problem.hessian.optimised, problem.model.riesz_maps
         return as_reduced_functional(
             objective, problem.controls, problem.optimum, optimised, riesz_maps
@@ -136,7 +143,8 @@ class OptimumSensitivity:
         """An account of the last `update`, which gave ``control``. It replays each control once."""
         problem = self._problem
         inner = unwrap_posterior(posterior, problem)
-        return summarise(problem, inner, problem.controls.vector(control, "control"), self._steps)
+        z = problem.user_controls.vector(control, "control")
+        return summarise(problem, inner, replace(self._last, control=z))
 
     def close(self) -> None:
         """Free the kept factorisations now. They are made again if they are needed."""

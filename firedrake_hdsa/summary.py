@@ -7,8 +7,9 @@ import numpy as np
 
 from .bayes.posterior import Posterior
 from .fields.reporting import stage
-from .fields.vectors import Vector
+from .fields.vectors import largest
 from .optimum.problem import LinearisedProblem
+from .optimum.update import Update
 
 Numbers = float | tuple[float, ...]
 
@@ -42,6 +43,10 @@ class Summary:
         The true objective of each run.
     predicted
         The objective at the new control, by the corrected model.
+    damping
+        μ in (H + μ M) s = −q, for each field of the control. It is zero at a strict minimum.
+    uncorrected
+        The names of what the objective reads from a solve that gets no correction.
     """
 
     gamma: Numbers
@@ -55,6 +60,8 @@ class Summary:
     optimum_norm: float
     objectives: list[float]
     predicted: float
+    damping: Numbers = 0.0
+    uncorrected: tuple[str, ...] = ()
 
     def __str__(self) -> str:
         names = ("gamma", "epsilon", "zeta", "alpha") + ("curvature",) * bool(self.curvature)
@@ -66,12 +73,19 @@ class Summary:
             f"step       L2 norm {self.step:.3g} against the optimum's {self.optimum_norm:.3g}, "
             f"{self.cg_steps} CG steps"
         )
+        reason = "the optimum is not a converged strict minimum" if np.any(self.damping) else "none"
+        lines.append(f"damping    {_format(self.damping)} ({reason})")
+        if self.uncorrected:
+            names_read = ", ".join(self.uncorrected)
+            lines.append(f"uncorrected {names_read}: read from the cheap model, and not in state")
         return "\n".join(lines)
 
 
 @stage("summary")
-def summarise(problem: LinearisedProblem, posterior: Posterior, z: Vector, steps: int) -> Summary:
+def summarise(problem: LinearisedProblem, posterior: Posterior, update: Update) -> Summary:
     prior, norm = posterior.prior, problem.hessian.geometry.norm
+    z, weights = update.control, problem.hessian.weights
+    scales = [largest(problem.comm, weights[field.span]) for field in problem.controls.fields]
     return Summary(
         gamma=one_or_all(prior.covariance.gamma),
         epsilon=one_or_all(prior.covariance.epsilon),
@@ -79,9 +93,11 @@ def summarise(problem: LinearisedProblem, posterior: Posterior, z: Vector, steps
         alpha=one_or_all(posterior.alpha),
         curvature=posterior.curvature,
         fit=list(posterior.fit),
-        cg_steps=steps,
+        cg_steps=update.cg_steps,
         step=norm(z - problem.optimum),
         optimum_norm=norm(problem.optimum),
         objectives=list(map(problem.objective, posterior.controls, posterior.data)),
         predicted=problem.objective(z, posterior.mean.at(z)),
+        damping=one_or_all(update.damping * np.array(scales)) if update.damping else 0.0,
+        uncorrected=tuple(problem.derivatives.uncorrected()),
     )

@@ -5,17 +5,18 @@ from contextlib import closing
 from typing import Unpack
 
 import numpy as np
-from pyadjoint import ReducedFunctional
 
-from .arguments import Runs, WorkOptions, read_problem, read_runs
+from .arguments import Functional, Runs, WorkOptions, read_problem, read_runs
 from .bayes.posterior import Posterior
 from .discrepancy import DiscrepancyPrior, unwrap_prior
 from .errors import one_of, pairs
+from .fields.ensemble import failing_together
 from .fields.layout import Fields, PerField
 from .fields.linalg import Parameters
 from .fields.reporting import stage
 from .optimum.automatic import automatic_posterior
 from .optimum.bounds import Bounds
+from .optimum.constraints import GivenConstraints
 from .optimum.update import METHODS, update
 from .summary import Summary, summarise
 from .tape import State
@@ -23,7 +24,7 @@ from .tape import State
 
 @stage("update_control")
 def update_control(
-    Jhat: ReducedFunctional,
+    Jhat: Functional,
     optimum: Fields,
     state: State,
     runs: Runs,
@@ -33,6 +34,7 @@ def update_control(
     noise: str = "L2",
     method: str = "linear",
     bounds: Bounds | None = None,
+    constraints: GivenConstraints = None,
     solver_parameters: Parameters | None = None,
     rank: int | None = None,
     report: Callable[[Summary], object] | None = None,
@@ -42,7 +44,7 @@ def update_control(
 
     Parameters
     ----------
-    Jhat, optimum, state, bounds, solver_parameters
+    Jhat, optimum, state, bounds, constraints, solver_parameters
         As for `OptimumSensitivity`, which also takes the ``options`` check, memory and progress.
     runs
         A list of (control, high-fidelity state) pairs. Each state is shaped like ``state``, on any
@@ -63,7 +65,13 @@ def update_control(
     one_of(method, "method", METHODS)
     runs = pairs(runs, "runs", "state")
     problem = read_problem(
-        Jhat, optimum, state, bounds=bounds, solver_parameters=solver_parameters, **options
+        Jhat,
+        optimum,
+        state,
+        bounds=bounds,
+        constraints=constraints,
+        solver_parameters=solver_parameters,
+        **options,
     )
     with closing(problem):
         observed = read_runs(problem, runs)
@@ -72,9 +80,9 @@ def update_control(
         else:
             controls = np.array([run.control for run in observed])
             data = problem.common_discrepancies(observed)
-            posterior = Posterior(unwrap_prior(prior, problem), controls, data, alpha, noise)
-        before = problem.hessian.steps
-        z = update(problem, posterior, method, rank)
+            with failing_together(problem.model.members):
+                posterior = Posterior(unwrap_prior(prior, problem), controls, data, alpha, noise)
+        result = update(problem, posterior, method, rank)
         if report is not None:
-            report(summarise(problem, posterior, z, problem.hessian.steps - before))
-        return problem.controls.functions(z)
+            report(summarise(problem, posterior, result))
+        return problem.user_controls.functions(result.control)

@@ -27,7 +27,7 @@ def recording():
 
 @contextmanager
 def anywhere():
-    """For tests of derivatives, which hold at any control and not only at the optimum."""
+    """For tests at a control that is not a converged optimum."""
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*far from stationary", HDSAWarning)
         yield

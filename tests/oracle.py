@@ -1,10 +1,13 @@
-"""The paper's formulae with their p-dimensional matrices, built densely."""
+"""Small problems with dense matrices, and the paper's formulae on those."""
 
 import numpy as np
 import scipy.linalg
+import scipy.optimize
 from firedrake import *
 from firedrake.adjoint import *
-from helpers import dense, function, mass_and_stiffness, recording, values
+from helpers import combine, dense, function, mass_and_stiffness, recording, values
+
+from firedrake_hdsa import update_control
 
 
 class Small:
@@ -69,6 +72,58 @@ class Small:
         s[s < 1e-13 * s[0]] = 0
         mean = root @ Vt.T @ (s / (s**2 + alpha) * (U.T @ W @ np.ravel(data)))
         return mean, root @ (np.eye(len(root)) - Vt.T * (s**2 / (s**2 + alpha)) @ Vt) @ root.T
+
+
+class Source:
+    """A quadratic problem, with dense matrices from a serial copy of the mesh."""
+
+    def __init__(self, beta=1e-3, comm=COMM_WORLD, cells=24):
+        self.V = V = FunctionSpace(UnitIntervalMesh(cells, comm=comm), "CG", 1)
+        (self.x,), w, v = SpatialCoordinate(V.mesh()), TrialFunction(V), TestFunction(V)
+        self.a, self.m, self.beta = w.dx(0) * v.dx(0) * dx + w * v * ds, w * v * dx, beta
+        self.target = Function(V).interpolate(sin(5 * self.x))
+        self.shift = Function(V).interpolate(cos(5 * self.x) / 2)
+        self.order = np.argsort(values(Function(V).interpolate(self.x)))
+        if comm is not COMM_SELF:
+            twin = Source(beta, COMM_SELF, cells)
+            self.M, A = (dense(form)[np.ix_(twin.order, twin.order)] for form in (twin.m, twin.a))
+            self.S = np.linalg.solve(A, self.M)
+            self.H = self.S.T @ self.M @ self.S + beta * self.M
+
+    def solve(self, z):
+        u = Function(self.V)
+        solve(self.a == action(self.m, z), u)
+        return u
+
+    def record(self, sign=1, riesz_map=None, **options):
+        z = Function(self.V)
+        with recording():
+            self.u = self.solve(z)
+            J = assemble(sign * ((self.u - self.target) ** 2 + Constant(self.beta) * z**2) / 2 * dx)
+            return ReducedFunctional(J, Control(z, riesz_map=riesz_map), **options)
+
+    def array(self, f):
+        return values(f)[self.order]
+
+    def field(self, array):
+        f = Function(self.V).interpolate(self.x)
+        f.dat.data[:] = array[np.rint(f.dat.data_ro * (len(array) - 1)).astype(int)]
+        return f
+
+    def minimum(self, shift, bounds=(-np.inf, np.inf)):
+        R = scipy.linalg.cholesky(self.H)
+        rhs = np.linalg.solve(R.T, self.S.T @ self.M @ (self.array(self.target) - shift))
+        return scipy.optimize.lsq_linear(R, rhs, bounds, method="bvls", tol=1e-15).x
+
+    def run(self, z):
+        return z, combine((1, self.solve(z)), (1, self.shift))
+
+    def update(self, Jhat, optimum, **options):
+        z = self.field(optimum)
+        return self.array(update_control(Jhat, z, self.u, [self.run(z)], alpha=1e-20, **options))
+
+    def gradient(self, z, shift=0.0):
+        return self.H @ z + self.S.T @ self.M @ (shift - self.array(self.target))
 
 
 def assert_covariance(samples, mean, covariance):

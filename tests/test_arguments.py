@@ -67,11 +67,12 @@ ARGUMENTS = {
     "noise": (lambda V, z, u: {"noise": "H1"}, "'L2' or 'nodal'"),
     "method": (lambda V, z, u: {"method": "newton"}, "'linear' or 'reoptimize'"),
     "crossed bounds": (lambda V, z, u: {"bounds": (1, spoiled(z, -5))}, "above its upper"),
-    "bounds format": (lambda V, z, u: {"bounds": [(0, 1)]}, r"\[lower, upper\]"),
+    "bounds format": (lambda V, z, u: {"bounds": [0, 1, 2]}, r"\[lower, upper\]"),
+    "constraints": (lambda V, z, u: {"constraints": {"type": "eq"}}, "EqualityConstraint"),
     "rank": (lambda V, z, u: {"rank": 0}, "rank must be"),
     "rank and bounds": (lambda V, z, u: {"rank": 2, "bounds": (-9, 9)}, "rank cannot"),
     "memory": (lambda V, z, u: {"memory": -1}, "memory must be"),
-    "not a functional": (lambda V, z, u: {"Jhat": print}, "plain ReducedFunctional"),
+    "not a functional": (lambda V, z, u: {"Jhat": print}, "must be a ReducedFunctional"),
     "prior space": (
         lambda V, z, u: {
             "prior": DiscrepancyPrior(other(V).function_space(), z, gamma=1, epsilon=1, zeta=1)

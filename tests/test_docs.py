@@ -9,6 +9,7 @@ import matplotlib
 import nbformat
 import pytest
 import yaml
+from firedrake import COMM_WORLD
 from helpers import ROOT, clean_environment, run
 
 import firedrake_hdsa
@@ -72,10 +73,34 @@ def test_notebook_runs_and_the_stored_one_is_current(source, monkeypatch):
     assert after < 0.96 * before
 
 
-@pytest.mark.parametrize("demo", [["heat.py"], ["stokes.py", "-n", 10]], ids=["heat", "stokes"])
-def test_demo_script(demo):
-    output = run(sys.executable, *demo, cwd=ROOT / "demos").stdout
+def demo(name, capfd, monkeypatch):
+    """What a script prints. It runs in this process, which has Firedrake imported already."""
+    monkeypatch.setattr(sys, "argv", [name])
+    runpy.run_path(str(ROOT / "demos" / name), run_name="__main__")
+    return capfd.readouterr().out
+
+
+def test_the_heat_demo(capfd, monkeypatch):
+    assert 80 < float(re.search(r"gap closed +(\S+)%", demo("heat.py", capfd, monkeypatch))[1]) < 90
+
+
+def test_the_stokes_demo():
+    output = run(sys.executable, "stokes.py", "-n", 10, cwd=ROOT / "demos").stdout
     assert 80 < float(re.search(r"gap closed +(\S+)%", output)[1]) < 90
+
+
+@pytest.mark.parametrize(
+    ("name", "share"),
+    [
+        ("early_stopping.py", 0.1),
+        ("budget.py", 0.99),
+        pytest.param("uncertainty.py", 0.9, marks=pytest.mark.ranks),
+    ],
+)
+def test_a_demo_lowers_the_true_objective(name, share, capfd, monkeypatch):
+    output = COMM_WORLD.bcast(demo(name, capfd, monkeypatch))
+    before, after = map(float, re.findall(r"objective \w+ the update +(\S+)", output))
+    assert after < share * before
 
 
 def test_the_citation_file():

@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 import scipy.linalg
+from mpi4py import MPI
 
 from ..fields.matrices import FieldMatrices, Geometry
 from ..fields.vectors import Rows, Vector, dot, is_real
@@ -65,11 +66,10 @@ def mean_squares(grams: np.ndarray) -> Vector:
     return np.einsum("fii->f", grams) / grams.shape[1]
 
 
-def relative(grams: np.ndarray, energy: Vector) -> np.ndarray:
+def relative(grams: np.ndarray, energy: Vector, members: MPI.Comm) -> np.ndarray:
     """The runs' products averaged over the fields, each in units of its own mean square."""
-    return np.tensordot(1 / np.maximum(energy, NOTHING), grams, 1) / max(
-        1, np.count_nonzero(energy)
-    )
+    products = members.allreduce(np.tensordot(1 / np.maximum(energy, NOTHING), grams, 1))
+    return products / max(1, members.allreduce(np.count_nonzero(energy)))
 
 
 def _spread(gram: np.ndarray) -> float:

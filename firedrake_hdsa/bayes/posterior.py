@@ -3,6 +3,7 @@
 import numpy as np
 
 from ..errors import HDSAError, one_of, positive
+from ..fields.ensemble import failing_together
 from ..fields.layout import PerField
 from ..fields.reporting import stage
 from ..fields.vectors import Rows, Vector, symmetric_eigenpairs
@@ -56,9 +57,12 @@ class Posterior:
         self._values, self._vectors = values[independent], vectors[:, independent]
 
         self.steps = 0
-        self.mean = self._condition(np.array([self._weighted(y) for y in data]))
+        with failing_together(prior.members):
+            self.mean = self._condition(np.array([self._weighted(y) for y in data]))
         misfits = prior.geometry.grams(data - [self.mean.at(z) for z in controls])
-        self.fit = np.sqrt(np.abs(np.diag(hyperparameters.relative(misfits, energy)))).tolist()
+        self.fit = np.sqrt(
+            np.abs(np.diag(hyperparameters.relative(misfits, energy, prior.members)))
+        ).tolist()
 
     def _offset_products(self) -> tuple[Rows, np.ndarray]:
         """Q (z_l − centre) for each run, and X."""

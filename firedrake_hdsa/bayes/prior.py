@@ -1,8 +1,9 @@
 """The Gaussian prior on the discrepancy, with given hyper-parameters or scaled to the data."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
+from mpi4py import MPI
 
 from ..fields.layout import Layout, PerField
 from ..fields.matrices import Geometry
@@ -22,6 +23,7 @@ class Prior:
     centre: Vector
     covariance: StateCovariance  # L⁻¹
     metric: ControlMetric  # Q
+    members: MPI.Comm  # of an ensemble: their fields count like those of one list
 
 
 @dataclass(frozen=True)
@@ -36,6 +38,7 @@ class PriorFamily:
     robin: bool = False
     rescale: bool = False
     custom_metric: Action | None = None
+    members: MPI.Comm = field(default_factory=lambda: MPI.COMM_SELF)
 
     def prior(self, gamma: PerField, epsilon: PerField, zeta: PerField) -> Prior:
         controls, states = self.controls.layout, self.states.layout
@@ -45,7 +48,9 @@ class PriorFamily:
             for (_, matrices), (field_gamma, field_epsilon) in zip(self.states.fields, values)
         ]
         covariance = StateCovariance(states, fields, self.time)
-        return Prior(controls, states, self.states, self.centre, covariance, self._metric(zeta))
+        return Prior(
+            controls, states, self.states, self.centre, covariance, self._metric(zeta), self.members
+        )
 
     def fitted(
         self,
@@ -65,7 +70,9 @@ class PriorFamily:
             gamma = hyperparameters.gamma(self.states, epsilons, energy, self.rescale)
         if zeta is None:
             products = self._products(np.array([self.centre, *(controls - self.centre)]))
-            zetas = hyperparameters.zeta(products, hyperparameters.relative(grams, energy))
+            zetas = hyperparameters.zeta(
+                products, hyperparameters.relative(grams, energy, self.members)
+            )
             zeta = np.broadcast_to(zetas, len(self.controls.fields))
         return self.prior(gamma, epsilon, zeta)
 

@@ -1,12 +1,14 @@
 """The state of one run: from the shapes that users give it in to one vector for each field."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import TypeAlias
 
+import numpy as np
 from firedrake import Function
 
 from ..errors import HDSAError
-from ..fields.layout import Layout
+from ..fields.layout import Layout, as_list
 from ..fields.reporting import stage
 from ..fields.vectors import Vector
 from .transfer import StateData, read_field, split_fields
@@ -14,8 +16,49 @@ from .transfer import StateData, read_field, split_fields
 StateVectors: TypeAlias = list[Vector | None]  # for each field; None if it is left out
 
 
-def _entries(states: Layout, state: StateData, name: str) -> list[StateData]:
-    """One item for each Function of the state."""
+@dataclass(frozen=True)
+class StateShape:
+    """What a run has to give."""
+
+    layout: Layout
+    reads: Sequence[bool]  # for each field, whether the objective needs it
+    # For each item of the user's state: its name, the times that the objective reads it, and how
+    # many more there are at the start, where it is given and needs no correction.
+    series: Sequence[tuple[str, int, int]]
+
+
+def _time_steps(item: StateData, series: tuple[str, int, int], name: str) -> list[StateData]:
+    label, count, given = series
+    if count == 1 or item is None:
+        return [item] * count
+    is_list = isinstance(item, (list, tuple)) and not isinstance(next(iter(item), 0), np.ndarray)
+    steps: list[StateData] = as_list(item) if is_list else [item]
+    if len(steps) not in (count, count + given):
+        raise HDSAError(
+            f"{name} has {len(steps)} item(s) for {label}, but the objective reads {label} at "
+            f"{count} times. Give a list of {count} states, in order. To correct only some steps, "
+            "append Control(u) to a list at each of them, and pass that list as state."
+        )
+    return steps[-count:]
+
+
+def _entries(shape: StateShape, state: StateData, name: str) -> list[StateData]:
+    """One item for each Function of the layout."""
+    states, series = shape.layout, shape.series
+    if len(series) < len(states.spaces):
+        # Time steps come as one list for each item of the state, or all in one list.
+        items: list[StateData] = as_list(state)
+        if len(series) == 1 and len(items) > 1:
+            items = [state]
+        elif len(items) == len(states.spaces):
+            return items
+        if len(items) == len(series):
+            return [step for item, s in zip(items, series) for step in _time_steps(item, s, name)]
+        counts = ", ".join(f"{count} for {label}" for label, count, _ in series)
+        raise HDSAError(
+            f"{name} has {len(items)} item(s), but {len(series)} are needed, with a list for each "
+            f"that the objective reads several times: {counts}."
+        )
     if len(states.spaces) > 1:
         # The fields of one mixed Function may be listed as the state.
         return states.items(state.subfunctions if isinstance(state, Function) else state, name)
@@ -24,10 +67,11 @@ def _entries(states: Layout, state: StateData, name: str) -> list[StateData]:
     return [state]
 
 
-def _fields(states: Layout, reads: Sequence[bool], state: StateData, name: str) -> list[StateData]:
+def _fields(shape: StateShape, state: StateData, name: str) -> list[StateData]:
     """One item for each field of the state."""
+    states, reads = shape.layout, shape.reads
     parts: list[StateData] = []
-    for entry, (space, item) in enumerate(zip(states.spaces, _entries(states, state, name))):
+    for entry, (space, item) in enumerate(zip(states.spaces, _entries(shape, state, name))):
         wanted = [read for read, field in zip(reads, states.fields) if field.entry == entry]
         if item is None:
             parts += [None] * len(space)
@@ -40,16 +84,18 @@ def _fields(states: Layout, reads: Sequence[bool], state: StateData, name: str) 
 
 
 @stage("transfer")
-def read_state(states: Layout, reads: Sequence[bool], state: StateData, name: str) -> StateVectors:
-    """The user's ``state``, checked. ``reads`` says which fields the objective needs."""
+def read_state(shape: StateShape, state: StateData, name: str) -> StateVectors:
+    """The user's ``state``, checked."""
     vectors: StateVectors = []
-    for index, part in enumerate(_fields(states, reads, state, name)):
-        if part is None and reads[index]:
+    for index, part in enumerate(_fields(shape, state, name)):
+        if part is None and shape.reads[index]:
             raise HDSAError(
                 f"{name} leaves out field {index}, which the objective reads. Supply that field."
             )
         try:
-            vectors.append(None if part is None else read_field(states.fields[index].space, part))
+            vectors.append(
+                None if part is None else read_field(shape.layout.fields[index].space, part)
+            )
         except HDSAError as error:
             raise HDSAError(f"{name}: {error}") from None
     return vectors

@@ -10,6 +10,7 @@ import pyadjoint
 import ufl
 from firedrake import dmhooks
 from firedrake.adjoint_utils import blocks
+from firedrake.adjoint_utils.checkpointing import DelegatedFunctionCheckpoint
 from firedrake.assemble import get_assembler as get_assembler
 from firedrake.formmanipulation import split_form as split_form
 from pyadjoint import Block, Tape
@@ -18,7 +19,10 @@ from pyop2 import op2
 
 # The first import of firedrake.adjoint replaces the working tape.
 _tape = pyadjoint.get_working_tape()
+from firedrake.adjoint import EnsembleReducedFunctional as EnsembleReducedFunctional  # noqa: E402
+from firedrake.adjoint import L2TransformedFunctional as L2TransformedFunctional  # noqa: E402
 from firedrake.adjoint import WhiteNoiseGenerator as WhiteNoiseGenerator  # noqa: E402
+from firedrake.adjoint.ufl_constraints import UFLConstraint as UFLConstraint  # noqa: E402
 
 if _tape is not None:
     pyadjoint.set_working_tape(_tape)
@@ -36,6 +40,37 @@ SubfunctionBlock: TypeAlias = blocks.SubfunctionBlock
 
 def has_checkpoint_schedule(tape: Tape) -> bool:
     return tape._checkpoint_manager is not None
+
+
+def scheduled_checkpoints(tape: Tape) -> dict[BlockVariable, object]:
+    """The values that a checkpoint schedule has moved from the variables to the time steps."""
+    return {v: c for step in tape.timesteps for v, c in step._checkpoint.items() if c is not None}
+
+
+def restored(variable: BlockVariable, checkpoint: object) -> fd.Function | float:
+    return variable.output._ad_restore_at_checkpoint(checkpoint)
+
+
+def is_own_value(checkpoint: object) -> bool:
+    """After ``u.assign(v)``, the checkpoint of ``u`` only points to the variable of ``v``."""
+    return checkpoint is not None and not isinstance(checkpoint, DelegatedFunctionCheckpoint)
+
+
+def untransformed(functional: L2TransformedFunctional) -> pyadjoint.ReducedFunctional:
+    return functional._J
+
+
+def to_transformed(
+    functional: L2TransformedFunctional, controls: list[fd.Function], *, dual: bool
+) -> list[fd.Function]:
+    """A right inverse of ``map_result``, or with ``dual`` its transpose."""
+    return functional._dual_transform(controls, apply_riesz=dual)
+
+
+def field_names(function: fd.Function) -> list[str]:
+    """Asking for ``subfunctions`` would make and keep them, outside the user's annotation."""
+    parts = vars(function).get("subfunctions") or [None] * len(function.function_space())
+    return [f"{function.name()}[{i}]" if p is None else p.name() for i, p in enumerate(parts)]
 
 
 def rewired(

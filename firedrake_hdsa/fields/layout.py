@@ -114,6 +114,20 @@ class Layout:
         made = self.function_list(vector, dual=dual)
         return made if self.listed else made[0]
 
+    def gathered(self, vector: Vector) -> np.ndarray:
+        """All ranks' unknowns, in pyadjoint's order. Only for users' code that takes one array."""
+        return np.concatenate([p for f in self.fields for p in self.comm.allgather(vector[f.span])])
+
+    def scattered(self, array: np.ndarray, name: str = "An array") -> Vector:
+        """The inverse of `gathered`."""
+        counts = np.transpose(
+            self.comm.allgather([f.span.stop - f.span.start for f in self.fields])
+        )
+        if array.shape != (counts.sum(),):
+            raise HDSAError(f"{name} has the shape {array.shape}, but needs ({counts.sum()},).")
+        pieces = np.split(array, np.cumsum(counts)[:-1])
+        return np.concatenate(pieces[self.comm.rank :: self.comm.size])
+
     def dot(self, left: Vector, right: Vector) -> float:
         return dot(self.comm, left, right)
 

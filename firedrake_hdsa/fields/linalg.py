@@ -88,13 +88,13 @@ class Shell:
 
     def __init__(self, action: Action) -> None:
         self.action = action
-        self.failure: Exception | None = None
+        self.failure: BaseException | None = None
 
     def mult(self, _: PETSc.Mat | PETSc.PC, source: PETSc.Vec, target: PETSc.Vec) -> None:
         # An exception must not unwind through PETSc. Zeros make the solver stop instead.
         try:
             target.array_w[:] = 0.0 if self.failure else self.action(source.array_r.copy())
-        except Exception as error:
+        except BaseException as error:
             self.failure = error
             target.array_w[:] = 0.0
 

@@ -9,9 +9,10 @@ from ..bayes.covariance import TimeCorrelation
 from ..bayes.posterior import Posterior
 from ..bayes.prior import Prior, PriorFamily
 from ..fields.layout import PerField
-from ..fields.matrices import Geometry
 from ..fields.reporting import stage
-from ..fields.vectors import Action, Rows, Vector
+from ..fields.vectors import Action, Rows, Vector, anywhere
+from .damping import with_enough_damping
+from .hessian import ESTIMATE
 from .problem import LinearisedProblem, Run
 
 # The weights of S′ᵀ J_uu S′, of H and of S′ᵀ M S′ in the control metric. They were chosen on the
@@ -31,14 +32,19 @@ def automatic_posterior(
     is_read = problem.states.spread(problem.derivatives.reads)
     controls = np.array([run.control for run in runs])
     data = np.array([run.discrepancy * is_read for run in runs])
-    best, geometry = int(np.argmin([run.objective for run in runs])), Geometry(problem.states)
+    best, geometry = int(np.argmin([run.objective for run in runs])), problem.state_geometry
     centre, metric = problem.optimum, None
     if method != "linear":
         centre = controls[best]
-        metric = _response_metric(problem, geometry, controls - centre, data, best)
+        metric = _response_metric(problem, controls - centre, data, best)
     uncorrelated = TimeCorrelation(problem.states, None, None)
     family = PriorFamily(
-        problem.hessian.geometry, geometry, centre, uncorrelated, custom_metric=metric
+        problem.hessian.geometry,
+        geometry,
+        centre,
+        uncorrelated,
+        custom_metric=metric,
+        members=problem.model.members,
     )
     prior, curvature = family.fitted(controls, data), 0.0
     if len(runs) > (2 if method == "linear" else 1):
@@ -51,28 +57,29 @@ def automatic_posterior(
 def _curvature(prior: Prior, controls: Rows, data: Rows, *, sceptical: bool) -> float:
     offsets, grams = controls - prior.centre, prior.geometry.grams(data)
     products = prior.controls.gram(offsets, np.array([prior.metric(x) for x in offsets]))
-    relative = hyperparameters.relative(grams, hyperparameters.mean_squares(grams))
+    relative = hyperparameters.relative(grams, hyperparameters.mean_squares(grams), prior.members)
     return hyperparameters.curvature(products, relative, sceptical=sceptical)
 
 
-def _response_metric(
-    problem: LinearisedProblem, geometry: Geometry, offsets: Rows, data: Rows, best: int
-) -> Action:
-    """Q = w₁ S′ᵀ J_uu S′ + w₂ H + w₃ S′ᵀ M S′: a change of control, measured by what it does.
+def _response_metric(problem: LinearisedProblem, offsets: Rows, data: Rows, best: int) -> Action:
+    """Q = w₁ S′ᵀ J_uu S′ + w₂ (H + μ W) + w₃ S′ᵀ M S′, which measures what a change does.
 
     A discrepancy depends on the control through the state. The three terms have the sizes `WEIGHTS`
     along the step that the best run's discrepancy calls for.
     """
     derivatives, solver, controls = problem.derivatives, problem.hessian, problem.controls
+    geometry, damping = problem.state_geometry, problem.convergence.penalty
     energy = hyperparameters.mean_squares(geometry.grams(data))
     per_field = np.divide(1.0, energy, out=np.zeros_like(energy), where=energy > 0)
-    units = problem.states.spread(per_field if energy.any() else derivatives.reads)
+    units = problem.states.spread(
+        per_field if anywhere(problem.model.members, energy) else derivatives.reads
+    )
 
     def metric(observed: float, hessian: float, state: float, diagonal: float = 0.0) -> Action:
         def apply(direction: Vector) -> Vector:
             result = diagonal * solver.diagonal * direction
             if hessian:
-                result = result + hessian * derivatives.second(direction)[0]
+                result = result + hessian * solver.apply(direction, damping)
             if observed or state:
                 change = problem.point.tangent(direction)
                 weight = observed * derivatives.partials.state_hessian(change)
@@ -85,7 +92,9 @@ def _response_metric(
     perturbation, _ = derivatives.second(None, data[best])
     if not controls.dot(perturbation, perturbation):
         perturbation = solver.probe()
-    step = solver.solve(perturbation, problem.quadratic.free, estimate=10)
+    step, _ = with_enough_damping(
+        lambda mu: problem.quadratic.solve(perturbation, mu, ESTIMATE), damping
+    )
     sizes = [controls.dot(step, metric(*row)(step)) for row in np.eye(3)]
     weights = [weight / size if size > 0 else 0.0 for weight, size in zip(WEIGHTS, sizes)]
     chosen = metric(*weights)

@@ -1,6 +1,9 @@
 """The corrected objective J(S̃(z) + δ(z), z), for an affine δ."""
 
+import numpy as np
+
 from ..bayes.affine import AffineMap
+from ..errors import HDSAError
 from ..fields.vectors import Action, Vector, anywhere
 from ..tape import Derivatives, Point
 
@@ -23,18 +26,26 @@ class CorrectedObjective:
     def value(self, z: Vector) -> float:
         return self._at(z).objective(self._discrepancy.at(z))
 
+    def value_or_infinity(self, z: Vector) -> float:
+        """Infinite where the cheap model cannot be solved."""
+        try:
+            value = self.value(z)
+        except HDSAError:
+            return np.inf
+        return value if np.isfinite(value) else np.inf
+
     def __call__(self, z: Vector) -> tuple[float, Vector, Action]:
         """The value, the gradient J_z + (S̃′ + δ′)ᵀ J_u, and the Hessian's action."""
         point, discrepancy = self._at(z), self._discrepancy
         if self._derivatives is None:
             self._derivatives = Derivatives(point, discrepancy.at(z))
-        derivatives = self._derivatives
+        derivatives, summed = self._derivatives, point.model.summed
 
         def hessian(direction: Vector) -> Vector:
             control, state = derivatives.second(direction, discrepancy.slope(direction))
-            return control + discrepancy.transpose(state)
+            return control + summed(discrepancy.transpose(state))
 
-        gradient = derivatives.gradient + discrepancy.transpose(derivatives.state_gradient)
+        gradient = derivatives.gradient + summed(discrepancy.transpose(derivatives.state_gradient))
         return derivatives.value, gradient, hessian
 
     def close(self) -> None:

@@ -1,6 +1,8 @@
 """Minimisation within bounds, by TAO's projected Newton method."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
+from operator import itemgetter
 
 import numpy as np
 import petsctools
@@ -15,6 +17,32 @@ from .hessian import HessianSolver
 
 # From a control to the value, the gradient and the Hessian's action there.
 Objective = Callable[[Vector], tuple[float, Vector, Action]]
+
+EVALUATION = 3  # the cost of a replay with its gradient, in Hessian actions
+
+
+@dataclass
+class Budget:
+    """The work that one minimisation may still do, and how accurate it need be."""
+
+    actions: float
+    cg_steps: int  # for each Newton step
+    tolerance: float  # of the gradient, relative to the first
+    first_gradient: float = 0.0
+
+    @classmethod
+    def of(cls, damping: float, constraints: int) -> "Budget":
+        """A damped problem is well conditioned, and its minimum is only a guess anyway.
+
+        Undamped, a nearly bang-bang problem takes thousands of actions. Constraints take several
+        minimisations.
+        """
+        rounds = 5 if constraints else 1
+        return cls(200 * rounds, 25, 1e-6) if damping else cls(10_000 * rounds, 1000, 1e-9)
+
+    @property
+    def is_spent(self) -> bool:
+        return self.actions <= 0
 
 
 class _Restricted(Shell):
@@ -52,13 +80,22 @@ class _Preconditioner:
 class _Problem:
     """The objective in variables of order one, since TAO's tolerances and radii are absolute."""
 
-    def __init__(self, objective: Objective, start: Vector, solver: HessianSolver) -> None:
-        self.objective, self.start, self.solver = objective, start, solver
+    def __init__(
+        self, objective: Objective, start: Vector, solver: HessianSolver, budget: Budget
+    ) -> None:
+        self.objective, self.start, self.solver, self.budget = objective, start, solver, budget
         self.scale, self.unit = np.sqrt(solver.diagonal), 1.0
         self.shells: list[Shell] = []
-        self.z, self.level = start, 0.0
+        self.z, self.level = start, 0.0  # the last control, and its value less the start's
+        self.best = self.level, self.z
         self.value, self.gradient, self._action = objective(start)
-        self.failure: Exception | None = None
+        self.refusal: HDSAError | None = None  # from the last control where the model failed
+        self._exception: BaseException | None = None
+
+    @property
+    def exception(self) -> BaseException | None:
+        """What a callback raised. It must not unwind through PETSc, so it waits here."""
+        return next(filter(None, [self._exception, *(s.failure for s in self.shells)]), None)
 
     def control(self, x: PETSc.Vec) -> Vector:
         return self.start + self.unit * x.array_r / self.scale
@@ -66,94 +103,120 @@ class _Problem:
     def move(self, z: Vector) -> None:
         if not anywhere(self.solver.comm, z != self.z):
             return
-        value, gradient, self._action = self.objective(z)
+        self.budget.actions -= EVALUATION
+        value, gradient, action = self.objective(z)
+        if not np.isfinite(value):
+            raise HDSAError("The objective is NaN or infinite.")
         change = value - self.value
         # Near the minimum the values differ by round-off alone, but the gradients still tell.
         if abs(change) <= 1e-7 * abs(value):
             change = self.solver.layout.dot(gradient + self.gradient, z - self.z) / 2
-        self.z, self.value, self.gradient, self.level = z, value, gradient, self.level + change
+        self.z, self.value, self.gradient, self._action = z, value, gradient, action
+        self.level += change
+        self.best = min(self.best, (self.level, z), key=itemgetter(0))
+
+    def _try_to_move(self, x: PETSc.Vec) -> bool:
+        try:
+            if not self.exception:
+                self.move(self.control(x))
+                return True
+        except HDSAError as error:
+            self.refusal = error
+        except BaseException as error:
+            self._exception = error
+        return False
 
     def evaluate(self, tao: PETSc.TAO, x: PETSc.Vec, gradient: PETSc.Vec) -> float:
-        penalty = 0.0
-        try:
-            self.move(self.control(x))
-        except HDSAError as error:  # the model cannot be solved there, so make TAO step back
-            self.failure, penalty = error, 1 + 2 * abs(self.level) / self.unit**2
+        """Where the model cannot be solved, a higher value makes TAO step back."""
+        penalty = 0.0 if self._try_to_move(x) else 1 + 2 * abs(self.level) / self.unit**2
         gradient.array_w[:] = self.gradient * self.solver.optimised / (self.scale * self.unit)
         return self.level / self.unit**2 + penalty
 
-    def prepare(
-        self, tao: PETSc.TAO, x: PETSc.Vec, hessian: PETSc.Mat, approximation: PETSc.Mat
-    ) -> None:
-        self.move(self.control(x))
+    def prepare(self, tao: PETSc.TAO, x: PETSc.Vec, hessian: PETSc.Mat, _: PETSc.Mat) -> None:
+        self._try_to_move(x)
         hessian.getPythonContext().damping = 0.0
         hessian.assemble()
 
+    def monitor(self, tao: PETSc.TAO) -> None:
+        if self.exception or self.budget.is_spent:
+            tao.setConvergedReason(PETSc.TAO.ConvergedReason.DIVERGED_MAXFCN)
+
     def hessian(self, vector: Vector) -> Vector:
-        self.solver.steps += 1
+        self.solver.count_step()
+        self.budget.actions -= 1
         weights = self.solver.optimised / self.scale
         return weights * self._action(weights * vector)
 
-    def residual(self, lower: Vector, upper: Vector) -> float:
+    def residual(self, box: Box) -> float:
         """The length of a projected gradient step."""
-        moved = np.clip(self.z - self.gradient / self.scale**2, lower, upper) - self.z
-        return self.solver.norm(moved)
+        return self.solver.norm(np.clip(self.z - self.gradient / self.scale**2, *box) - self.z)
 
 
 @stage("optimise")
 def minimise(
-    objective: Objective, start: Vector, bounds: Box, solver: HessianSolver
+    objective: Objective, start: Vector, bounds: Box, solver: HessianSolver, budget: Budget
 ) -> tuple[Vector, str | None]:
     """The best control found, and the reason if it is not a minimum."""
-    comm, start = solver.comm, np.clip(start, *bounds)
-    lower, upper = (np.where(solver.optimised, bound, start) for bound in bounds)
-    problem = _Problem(objective, start, solver)
-    problem.unit = problem.residual(lower, upper)
-    floor = 1e-12 * solver.norm(start)
-    if problem.unit <= floor:
+    if "tao_max_it" in solver.parameters:
+        budget.actions = np.inf
+    box = Box(*(np.where(solver.optimised, bound, start) for bound in bounds))
+    problem = _Problem(objective, start, solver, budget)
+    problem.unit = problem.residual(box)
+    budget.actions -= EVALUATION
+    budget.first_gradient = max(budget.first_gradient, problem.unit)
+    round_off = 1e-12 * solver.norm(start)
+    target = max(budget.tolerance * budget.first_gradient, round_off)
+    if problem.unit <= target:
         return start, None
-    hessian = _Restricted(problem, np.arange(start.size)).matrix(comm, start.size)
+    z, reason = _run_tao(problem, box, target)
+    # TAO's line search often gives up a few digits short of the target.
+    return z, None if problem.residual(box) <= max(1e3 * target, 1e4 * round_off) else reason
+
+
+def _run_tao(problem: _Problem, box: Box, target: float) -> tuple[Vector, str]:
+    solver, start = problem.solver, problem.start
+    hessian = _Restricted(problem, np.arange(start.size)).matrix(solver.comm, start.size)
     x, low, high, gradient = (hessian.createVecRight() for _ in range(4))
-    for vec, bound in ((low, lower), (high, upper)):
+    for vec, bound in zip((low, high), box):
         scaled = (bound - start) * problem.scale / problem.unit
         vec.array_w[:] = np.clip(scaled, PETSc.NINFINITY, PETSc.INFINITY)
     x.zeroEntries()
-    tao = PETSc.TAO().create(comm)
+    tao = PETSc.TAO().create(solver.comm)
     tao.setSolution(x)
     tao.setVariableBounds(low, high)
     tao.setObjectiveGradient(problem.evaluate, gradient)
     tao.setHessian(problem.prepare, hessian)
+    tao.setMonitor(problem.monitor)
     parameters = {
         "tao_type": "bnls",
-        "tao_gatol": max(1e-9, floor / problem.unit),
+        "tao_gatol": target / problem.unit,
         "tao_grtol": 0.0,
         "tao_max_it": 1000,
         "tao_bnk_init_type": "constant",
         "tao_bnk_as_type": "bertsekas",
         "tao_bnk_as_tol": 1e-8,
         "tao_trust0": 1e6,
-        "tao_bnk_ksp_rtol": 1e-5,
-        "tao_bnk_ksp_max_it": solver.parameters["ksp_max_it"],
+        "tao_bnk_ksp_rtol": np.sqrt(problem.budget.tolerance / 10),
+        "tao_bnk_ksp_max_it": solver.parameters.get("ksp_max_it", problem.budget.cg_steps),
         "tao_bnk_pc_type": "none",
         **{key: value for key, value in solver.parameters.items() if key.startswith("tao_")},
     }
-    options = petsctools.OptionsManager(parameters, "hdsa_")
     try:
-        options.set_from_options(tao)
+        petsctools.OptionsManager(parameters, "hdsa_").set_from_options(tao)
         tao.getKSP().pc.setType("python")
         tao.getKSP().pc.setPythonContext(_Preconditioner())
-        tao.solve()
-        for shell in problem.shells:
-            if shell.failure:
-                raise shell.failure
-        problem.move(problem.control(x))
-        done = problem.residual(lower, upper) <= max(1e-6 * problem.unit, 1e4 * floor)
-        reason = f"{reason_name(tao)}. {problem.failure or ''}".strip()
+        try:
+            tao.solve()
+            z, reason = problem.control(x), reason_name(tao)
+        except PETSc.Error:  # the line search gives up so where there is no lower limit
+            z, reason = problem.best[1], "the line search failed"
+            x.array_w[:] = (z - start) * problem.scale / problem.unit
+        if problem.exception:
+            raise problem.exception
+        problem.move(z)
         # TAO's iterate lies on a bound exactly, but its image need not.
-        z = np.where(
-            x.array_r <= low.array_r, lower, np.where(x.array_r >= high.array_r, upper, problem.z)
-        )
-        return np.clip(z, lower, upper), None if done else reason
+        z = np.select([x.array_r <= low.array_r, x.array_r >= high.array_r], box, z)
+        return np.clip(z, *box), f"{reason}. {problem.refusal or ''}".strip()
     finally:
-        tao.destroy()
-        hessian.destroy()
+        for item in (tao, hessian, x, low, high, gradient):
+            item.destroy()

@@ -1,16 +1,25 @@
 """The low-fidelity problem at its optimum, and high-fidelity runs set against it."""
 
-from collections.abc import Sequence
-from contextlib import closing
+from collections.abc import Iterator, Sequence
+from contextlib import closing, contextmanager
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
-from ..data.states import StateVectors
+from ..data.controls import UserControls
+from ..data.states import StateShape, StateVectors
+from ..errors import HDSAError, warn
+from ..fields.ensemble import failing_together
 from ..fields.linalg import Parameters
+from ..fields.matrices import Geometry
+from ..fields.reporting import ticker
 from ..fields.vectors import Rows, Vector
 from ..tape import Derivatives, Model, Point, check_derivatives, check_replay
 from .bounds import Box
+from .constraints import Constraints
+from .damping import Convergence
+from .feasible import NEAR, FeasibleSet
 from .hessian import HessianSolver
 from .step import QuadraticModel
 
@@ -27,12 +36,16 @@ class Run:
 
 
 class LinearisedProblem:
-    """min J(S̃(z), z) within ``bounds``, with its derivatives at ``optimum``.
+    """min J(S̃(z), z) on the ``feasible`` set, with its derivatives at ``optimum``.
 
     Attributes
     ----------
     controls, states
         The layouts of z and of S̃(z).
+    user_controls, state_shape
+        How the user holds them.
+    start
+        The optimum, made feasible.
     point, derivatives
         The model's replay at the optimum, and the objective's derivatives there.
     hessian
@@ -46,26 +59,94 @@ class LinearisedProblem:
     def __init__(
         self,
         model: Model,
+        user_controls: UserControls,
         optimum: Vector,
-        bounds: Box,
+        box: Box,
+        constraints: Constraints,
         parameters: Parameters | None,
         *,
         check: bool,
         progress: bool,
     ) -> None:
-        self.model, self.optimum, self.bounds = model, optimum, bounds
+        self.model, self.user_controls, self.optimum = model, user_controls, optimum
         self.controls, self.states, self.comm = model.controls, model.states, model.comm
-        self.check, self.progress = check, progress
+        self.check, self.progress = check, progress and model.members.rank == 0
         self.point = Point(model, optimum)
         if check:
             check_replay(self.point)
-        self.derivatives = Derivatives(self.point)
-        interior = (bounds.lower < optimum) & (optimum < bounds.upper)
-        self.hessian = hessian = HessianSolver(self.derivatives, interior, parameters)
+        self.derivatives = derivatives = Derivatives(self.point)
+        self.state_shape = StateShape(model.states, derivatives.reads, model.cut.series)
+        self.hessian = hessian = HessianSolver(derivatives, constraints.involved, parameters)
         if check:
-            free = hessian.optimised & interior
-            check_derivatives(self.derivatives, lambda dual: hessian.precondition(dual, free))
-        self.quadratic = QuadraticModel(optimum, self.derivatives.gradient, bounds, hessian)
+            free = hessian.optimised & (box.lower < optimum) & (optimum < box.upper)
+            check_derivatives(derivatives, lambda dual: hessian.precondition(dual, free))
+        self.feasible = FeasibleSet(box, constraints, hessian)
+        self.start = self.feasible.project(optimum)
+        self.quadratic = QuadraticModel(optimum, derivatives.gradient, self.feasible, hessian)
+        self._require_minimisation()
+        if check:
+            self._warn_if_infeasible()
+
+    @cached_property
+    def convergence(self) -> Convergence:
+        return Convergence(self.quadratic, self.hessian, self.optimum, self.model.recorded_control)
+
+    @cached_property
+    def state_geometry(self) -> Geometry:
+        with failing_together(self.model.members):
+            return Geometry(self.states)
+
+    @property
+    def balanced_gradient(self) -> Vector:
+        """The part of the gradient that the bounds and constraints hold.
+
+        The rest is the error of the user's optimiser. The paper leaves it out, so that no
+        discrepancy means no step.
+        """
+        return self.derivatives.gradient - self.quadratic.active.residual
+
+    def _require_minimisation(self) -> None:
+        """Refuse a maximum, and a control that a maximiser gave. A saddle point is only damped."""
+        active, count = self.quadratic.active, self.comm.allreduce
+        held = count(int((active.at_lower | active.at_upper).sum()))
+        on_bound = (self.optimum == self.feasible.box).any(axis=0) & (active.residual != 0)
+        pulled_off = count(int(on_bound.sum()))
+        change = self.derivatives.value - self.model.recorded_objective
+        margin = 1e-6 * abs(self.derivatives.value)
+        rose = self.model.replayed and change > margin
+        wrong = rose and pulled_off > 0 and not held and not self.feasible.constraints
+        if self.hessian.seems_concave and not wrong:
+            minimised = change < -margin or held > pulled_off
+            if not minimised or self.convergence.is_stationary:
+                highest, lowest = (
+                    sign * self.quadratic.extreme_curvature(sign) for sign in (1, -1)
+                )
+                wrong = lowest < 0 and highest < -lowest * (1.0 if rose else 1e-3)
+        if wrong:
+            raise HDSAError(
+                "This control is a maximum of Jhat, or on the way to one: the Hessian has negative "
+                "or zero curvature, or the gradient points away from the bounds. If you maximised, "
+                "set Jhat.scale = -1, or pass a MaximizationProblem."
+            )
+
+    def _warn_if_infeasible(self) -> None:
+        advice = "The result satisfies them. Check that they are those of your optimisation."
+        if outside := self.feasible.box.count_outside(self.controls, self.optimum):
+            warn(f"The optimum lies outside its bounds at {outside} unknown(s). {advice}")
+        elif self.feasible.violation(self.optimum) > NEAR * self.hessian.norm(self.optimum):
+            warn(f"The optimum violates its constraints. {advice}")
+
+    def warn_of_gradient(self, correction: float | None = None) -> None:
+        if self.check:
+            self.convergence.warn_of_gradient(correction)
+
+    @contextmanager
+    def showing_progress(self) -> Iterator[None]:
+        with ticker("Hessian actions", self.comm, self.progress) as self.hessian.on_step:
+            try:
+                yield
+            finally:
+                self.hessian.on_step = lambda: None
 
     def objective(self, z: Vector, discrepancy: Vector) -> float:
         """J(S̃(z) + discrepancy, z)"""
@@ -75,6 +156,7 @@ class LinearisedProblem:
     def observe(self, control: Vector, fields: StateVectors) -> Run:
         """y = S(z) − S̃(z) and the true objective, from the expensive model's state S(z)."""
         with closing(self.point.moved(control)) as point:
+            fields = [f if known else None for f, known in zip(fields, point.knows)]
             spans = (field.span for field in self.states.fields)
             parts = [point.state[span] if f is None else f for f, span in zip(fields, spans)]
             state = np.concatenate(parts)

@@ -1,105 +1,128 @@
-"""The minimum of the quadratic model about the low-fidelity optimum."""
-
-from collections.abc import Callable
+"""The quadratic model about the low-fidelity optimum, and its minimum."""
 
 import numpy as np
+import scipy.linalg
 
-from ..errors import HDSAError, warn
-from ..fields.eigen import leading_eigenpairs
-from ..fields.vectors import Action, Vector, anywhere, largest
-from .bounds import Box
-from .hessian import NEGATIVE_CURVATURE, HessianSolver
-from .optimiser import minimise
+from ..errors import HDSAError
+from ..fields.eigen import leading_direction, leading_eigenpairs
+from ..fields.linalg import Parameters
+from ..fields.vectors import Action, Rows, Vector, anywhere
+from .feasible import ActiveSet, FeasibleSet
+from .hessian import DAMPED, EXACT, HessianSolver, WeakCurvature
+from .lagrangian import minimise_feasible
+from .optimiser import Budget
 
 
 class QuadraticModel:
-    """min (μ + b)ᵀ s + ½ sᵀ H s with z̃ + s within ``bounds``, for any perturbation b.
+    """min qᵀ s + ½ sᵀ (H + μ W) s with z̃ + s feasible, for any slope q and damping μ.
 
-    μ is the part of the low-fidelity gradient that the bounds hold back. The rest is the error of
-    the user's optimiser. It is left out, as in the paper, so that b = 0 gives s = 0.
+    Each solve raises `WeakCurvature` where H + μ W does not exceed ``least`` W.
+
+    Attributes
+    ----------
+    active
+        The bounds and constraints that hold at z̃.
     """
 
     def __init__(
-        self,
-        optimum: Vector,
-        gradient: Vector,
-        bounds: Box,
-        solver: HessianSolver,
+        self, optimum: Vector, gradient: Vector, feasible: FeasibleSet, solver: HessianSolver
     ) -> None:
-        self._optimum, self._gradient, self._bounds, self._solver = (
-            optimum,
-            gradient,
-            bounds,
-            solver,
-        )
-        lower, upper = bounds
-        # Interior-point methods stop just short of a bound.
-        near = np.abs(gradient) / solver.diagonal
-        for span in solver.layout.entries:
-            near[span] = np.minimum(near[span], 1e-3 * largest(solver.comm, optimum[span]))
-        self._low = solver.optimised & (optimum - lower <= near) & (gradient > 0)
-        self._high = solver.optimised & (upper - optimum <= near) & (gradient < 0)
-        self.free = solver.optimised & ~self._low & ~self._high
-        self._multiplier = gradient * (self._low | self._high)
+        self._optimum, self._feasible, self._solver = optimum, feasible, solver
+        self.active = ActiveSet(feasible, optimum, gradient, solver)
+        self._constraint_hessian = feasible.constraints.hessian(optimum, self.active.multipliers)
 
-    def minimum(self, perturbation: Vector, tick: Callable[[], None] | None = None) -> Vector:
-        solver, optimum, (lower, upper) = self._solver, self._optimum, self._bounds
-        comm, linear = solver.comm, self._multiplier + perturbation
-        # First try the bounds that were active. Without bounds, that is all there is to do.
-        step = np.where(self._low, lower - optimum, np.where(self._high, upper - optimum, 0.0))
-        rhs = linear + solver.apply(step) if anywhere(comm, step) else linear
-        step = step - solver.solve(rhs, self.free, tick=tick)
+    def reduced_hessian(self, direction: Vector, damping: float = 0.0) -> Vector:
+        """Πᵀ (H − Σ_i λ_i c_i″ + μ W) Π direction: the Lagrangian's, along the active set."""
+        direction = self.active.tangential(direction)
+        image = self._solver.apply(direction, damping) - self._constraint_hessian(direction)
+        return self.active.tangential_dual(image)
+
+    def precondition(self, dual: Vector) -> Vector:
+        active = self.active
+        return active.tangential(
+            self._solver.precondition(active.tangential_dual(dual), active.free)
+        )
+
+    def solve(
+        self, rhs: Vector, damping: float, accuracy: Parameters, least: float = 0.0
+    ) -> Vector:
+        """The `reduced_hessian`'s inverse times ``rhs``."""
+        solver, active = self._solver, self.active
+        operator = solver.requiring_curvature(lambda x: self.reduced_hessian(x, damping), least)
+        return solver.solve(operator, self.precondition, active.tangential_dual(rhs), accuracy)
+
+    def minimum(self, slope: Vector, damping: float, least: float = 0.0) -> Vector:
+        """First with the active set of z̃. Without bounds or constraints, that is all there is."""
+        solver, active, optimum = self._solver, self.active, self._optimum
+        comm, (lower, upper) = solver.comm, self._feasible.box
+        step = np.select([active.at_lower, active.at_upper], [lower - optimum, upper - optimum])
+        rhs = slope + solver.apply(step, damping) if anywhere(comm, step) else slope
+        step = step - self.solve(rhs, damping, DAMPED if damping else EXACT, least)
         z = optimum + step
-        wrong = self.free & ((z < lower) | (z > upper))
-        if anywhere(comm, self._low | self._high):
-            slope = linear + solver.apply(step)
-            wrong |= (self._low & (slope < 0)) | (self._high & (slope > 0))
-        if not anywhere(comm, wrong):
-            return np.clip(z, lower, upper)
-        convex = solver.convex(solver.apply, solver.optimised)
+        changed = active.free & ((z < lower) | (z > upper))
+        if anywhere(comm, active.at_lower | active.at_upper):
+            pressure = slope + solver.apply(step, damping)
+            changed |= (active.at_lower & (pressure < 0)) | (active.at_upper & (pressure > 0))
+        if anywhere(comm, changed) or len(active.normals) or self._feasible.violation(z):
+            return self._search(z, slope, damping, least)
+        return np.clip(z, lower, upper)
+
+    def _search(self, start: Vector, slope: Vector, damping: float, least: float) -> Vector:
+        """Let the optimiser find the new active set. A curved constraint is kept as it is."""
+        solver, optimum, feasible = self._solver, self._optimum, self._feasible
+
+        def hessian(direction: Vector) -> Vector:
+            return solver.apply(direction, damping)
+
+        # Across a constraint, the curvature may well be negative.
+        checked = hessian if feasible.constraints else solver.requiring_curvature(hessian, least)
 
         def model(z: Vector) -> tuple[float, Vector, Action]:
-            curved = solver.apply(z - optimum)
-            return solver.layout.dot(linear + curved / 2, z - optimum), linear + curved, convex
+            curved = hessian(z - optimum)
+            return solver.layout.dot(slope + curved / 2, z - optimum), slope + curved, checked
 
-        z, failure = minimise(model, z, self._bounds, solver)
-        if failure:
-            raise HDSAError(
-                f"The bound-constrained update did not converge ({failure}). Raise tao_max_it in "
-                "solver_parameters, or regularise more."
-            )
+        budget = Budget.of(damping, len(feasible.constraints))
+        z, failure = minimise_feasible(model, start, feasible, solver, budget)
+        if failure and not damping:
+            raise WeakCurvature(0.0)
         return z
 
-    def truncated_inverse(self, rank: int, covariance: Action) -> Action:
-        """H⁻¹ on the ``rank`` leading eigenvectors of H v = ρ W v, where W⁻¹ is ``covariance``."""
-        solver, free = self._solver, self.free
+    def truncated(self, rank: int, covariance: Action) -> "TruncatedModel":
+        """The model on the ``rank`` leading eigenvectors of H v = ρ ``covariance``⁻¹ v."""
+        free = self.active.free
         found = leading_eigenpairs(
-            solver.layout,
-            lambda x: free * solver.apply(x),
-            lambda x: free * covariance(free * x),
-            rank,
+            self._solver.layout, self.reduced_hessian, lambda x: free * covariance(free * x), rank
         )
         if found is None:
             raise HDSAError(
                 f"The Hessian's {rank} leading eigenvectors did not converge. Lower rank, or "
                 "separate the eigenvalues with the prior's control_epsilon."
             )
-        values, vectors = found
-        if (values <= 0).any():
-            raise HDSAError(NEGATIVE_CURVATURE)
-        return lambda dual: (solver.layout.gram(vectors, dual) / values) @ vectors
+        return TruncatedModel(self._optimum, found[1], self._solver)
 
-    def check_stationary(self, perturbation: Vector, z: Vector) -> None:
-        """Warn if finishing the user's optimisation would move the control comparably far."""
-        solver, free, dot = self._solver, self.free, self._solver.layout.dot
-        if solver.dual_norm(self._gradient, free) <= 1e-3 * solver.dual_norm(perturbation, free):
-            return
-        newton = solver.solve(self._gradient, free, estimate=20)
-        left, done = dot(newton, self._gradient), abs(dot(z - self._optimum, perturbation))
-        if left > 0.2**2 * done and solver.norm(newton) > 1e-5 * solver.norm(self._optimum):
-            ratio = f"{np.sqrt(left / done):.2g} times as large as" if done else "larger than"
-            warn(
-                "The optimum is far from stationary: the Newton step that is left in the "
-                f"low-fidelity problem is {ratio} the correction. Converge the optimiser further, "
-                "pass the bounds that it had, or use method='reoptimize'."
-            )
+    def extreme_curvature(self, sign: int) -> float:
+        """Roughly the largest eigenvalue of ``sign`` times the `reduced_hessian`, against W."""
+        solver = self._solver
+        return leading_direction(
+            solver.layout,
+            lambda x: sign * self.reduced_hessian(x),
+            solver.metric,
+            self.precondition,
+            solver.probe(),
+        )[0]
+
+
+class TruncatedModel:
+    """The `QuadraticModel` on the span of some vectors, with no bounds or constraints."""
+
+    def __init__(self, optimum: Vector, vectors: Rows, solver: HessianSolver) -> None:
+        self._optimum, self._vectors, self._layout = optimum, vectors, solver.layout
+        self._hessian = solver.layout.gram(vectors, np.array(list(map(solver.apply, vectors))))
+        self._metric = solver.layout.gram(vectors, np.array(list(map(solver.metric, vectors))))
+
+    def minimum(self, slope: Vector, damping: float, least: float = 0.0) -> Vector:
+        matrix = self._hessian + damping * self._metric
+        if (lowest := scipy.linalg.eigvalsh(matrix, self._metric)[0]) <= least:
+            raise WeakCurvature(lowest)
+        weights = np.linalg.solve(matrix, self._layout.gram(self._vectors, slope))
+        return self._optimum - weights @ self._vectors

@@ -6,17 +6,19 @@ share a name. The folder is written under another name and then renamed: it is w
 
 import os
 import shutil
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from pathlib import Path
 from typing import TypeVar
 
 import firedrake as fd
 import h5py
 import numpy as np
+from mpi4py import MPI
 
 from ..data.states import StateVectors
 from ..data.transfer import gather_points, read_field
 from ..errors import HDSAError
+from ..fields.ensemble import failing_together
 from ..fields.internals import is_point_cloud
 from ..fields.layout import Layout
 from ..fields.vectors import Vector, is_real, read, write
@@ -37,10 +39,15 @@ def _flush(path: Path) -> None:
 
 
 class RunFolder:
-    """The runs of one problem, under ``path``."""
+    """The runs of one problem, under ``path``. Each member of an ensemble has a folder there."""
 
-    def __init__(self, path: str | os.PathLike[str], controls: Layout, states: Layout) -> None:
+    def __init__(
+        self, path: str | os.PathLike[str], controls: Layout, states: Layout, members: MPI.Comm
+    ) -> None:
         self.path, self._controls, self._comm = Path(path), controls, controls.comm
+        self._members = members
+        if members.size > 1:
+            self.path /= f"member-{members.rank}-of-{members.size}"
         self._spaces = {
             f"{kind}_{index}": field.space
             for kind, layout in (("control", controls), ("state", states))
@@ -60,22 +67,21 @@ class RunFolder:
             raise HDSAError(f"Cannot keep runs in {self.path} ({error}). Give a writable folder.")
         return shared
 
-    def _runs(self) -> list[Path]:
-        def listing() -> list[Path]:
-            names = [p for p in self.path.glob("run-*") if p.name[4:].isdecimal()]
-            return sorted(names, key=lambda p: int(p.name[4:]))
-
-        return list(self._on_root(listing))
+    def _runs(self) -> list[dict[int, str]]:
+        """For each member, the names of its runs by their numbers."""
+        with failing_together(self._members):
+            names = self._on_root(lambda: [path.name for path in self.path.glob("run-*")])
+        return self._members.allgather({int(n[4:]): n for n in names if n[4:].isdecimal()})
 
     def test_round_trip(self, run: Saved) -> None:
         """Fail now, and not after hours of simulation, if a run cannot be saved and loaded."""
-        self._write(run)
-        self._read(self._draft)
-        self._on_root(lambda: shutil.rmtree(self._draft))
+        with failing_together(self._members):
+            self._write(run)
+            self._read(self._draft)
+            self._on_root(lambda: shutil.rmtree(self._draft))
 
     def save(self, run: Saved) -> None:
-        self._write(run)
-        number = max((int(path.name[4:]) + 1 for path in self._runs()), default=0)
+        number = max((number + 1 for runs in self._runs() for number in runs), default=0)
 
         def commit() -> None:
             for path in [*self._draft.iterdir(), self._draft]:
@@ -83,10 +89,16 @@ class RunFolder:
             self._draft.rename(self.path / f"run-{number:04d}")
             _flush(self.path)
 
-        self._on_root(commit)
+        with failing_together(self._members):
+            self._write(run)
+            self._on_root(commit)
 
-    def load(self) -> Iterator[Saved]:
-        return map(self._read, self._runs())
+    def load(self) -> list[Saved]:
+        """The runs that every member has."""
+        runs = self._runs()
+        own = runs[self._members.rank]
+        with failing_together(self._members):
+            return [self._read(self.path / own[n]) for n in sorted(set(own).intersection(*runs))]
 
     def _write(self, run: Saved) -> None:
         self._on_root(lambda: shutil.rmtree(self._draft, ignore_errors=True))

@@ -3,8 +3,6 @@
 import os
 from collections.abc import Callable, Sequence
 
-import numpy as np
-
 from ..data.states import StateVectors
 from ..fields.vectors import Vector
 from ..optimum.problem import LinearisedProblem, Run
@@ -23,6 +21,9 @@ class Loop:
         self._problem, self._max_step = problem, max_step
         self._folder: RunFolder | None = None
         self.runs = list(runs)
+        # Whatever can refuse or warn does so now, before the first expensive run.
+        problem.state_geometry, problem.convergence.penalty  # noqa: B018
+        problem.warn_of_gradient()
 
     @property
     def best(self) -> Run:
@@ -35,18 +36,18 @@ class Loop:
     def resume(self, path: str | os.PathLike[str]) -> int:
         """Take the runs in a folder, and save new ones there. Returns how many it held."""
         problem = self._problem
-        self._folder = RunFolder(path, problem.controls, problem.states)
-        saved = list(self._folder.load())
+        self._folder = RunFolder(path, problem.controls, problem.states, problem.model.members)
+        saved = self._folder.load()
         for control, fields in saved:
             if self._is_new(control):
-                self.runs.append(problem.observe(problem.bounds.snapped(control), fields))
+                self.runs.append(problem.observe(problem.feasible.box.snapped(control), fields))
         state: StateVectors = [problem.point.state[field.span] for field in problem.states.fields]
         self._folder.test_round_trip((problem.optimum, state))
         return len(saved)
 
     def next_control(self) -> Vector:
         if not self.runs:
-            return np.clip(self._problem.optimum, *self._problem.bounds)
+            return self._problem.start
         return Plan(self._problem, self.runs, self._max_step).next_run()
 
     def advance(self, simulate: Callable[[Vector], StateVectors]) -> bool:

@@ -4,13 +4,12 @@ from contextlib import closing
 
 import numpy as np
 
-from ..errors import HDSAError
 from ..fields.eigen import leading_direction
 from ..fields.vectors import Vector, anywhere
 from ..optimum.automatic import automatic_posterior
 from ..optimum.corrected import CorrectedObjective
 from ..optimum.problem import LinearisedProblem, Run
-from ..optimum.update import reoptimize
+from ..optimum.reoptimize import reoptimize
 from ..tape import Partials
 
 # These were chosen on the problems that docs/sequential.md names.
@@ -28,7 +27,9 @@ class Plan:
         self._dot, self._best = problem.controls.dot, min(runs, key=lambda run: run.objective)
         self._posterior = posterior = automatic_posterior(problem, runs, "reoptimize")
         self._metric, self._centre = posterior.prior.metric, self._best.control
-        minimum, failure = reoptimize(problem, posterior.mean)
+        minimum, self._damping, failure = reoptimize(
+            problem, posterior.mean, problem.convergence.penalty
+        )
         step = minimum - self._centre
         reach = max(self._distance(z - self._centre) for z in posterior.controls)
         # Without a minimum the model gives a direction, but no length.
@@ -42,12 +43,12 @@ class Plan:
         return float(np.sqrt(abs(self._dot(offset, self._metric(offset)))))
 
     def _limited(self, z: Vector) -> Vector:
-        """``z``, moved into the bounds and to within ``max_step`` of the best run."""
+        """``z``, made feasible and moved to within ``max_step`` of the best run."""
         problem = self._problem
         start = np.where(problem.hessian.optimised, self._centre, problem.optimum)
-        start, z = np.clip(start, *problem.bounds), np.clip(z, *problem.bounds)
+        start, z = problem.feasible.project(start), problem.feasible.project(z)
         if self._max_step and (length := problem.hessian.geometry.norm(z - start)) > self._max_step:
-            return np.clip(start + self._max_step / length * (z - start), *problem.bounds)
+            return problem.feasible.project(start + self._max_step / length * (z - start))
         return z
 
     def _estimate_slope_variance(self) -> float:
@@ -57,8 +58,14 @@ class Plan:
             weight = Partials(point, best.discrepancy).state_gradient
         if len(self._runs) == 1:  # the prior's belief: by as much as the discrepancy itself does
             has_scale = self._distance(self._centre) > 0
-            return problem.states.dot(best.discrepancy, weight) ** 2 if has_scale else 0.0
-        changes = problem.states.gram(posterior.data - best.discrepancy, weight)
+            return (
+                problem.model.members.allreduce(problem.states.dot(best.discrepancy, weight)) ** 2
+                if has_scale
+                else 0.0
+            )
+        changes = problem.model.summed(
+            problem.states.gram(posterior.data - best.discrepancy, weight)
+        )
         return posterior.squared_norm(changes) / (len(self._runs) - 1)
 
     def _guarded(self, unknown: float) -> tuple[float, float]:
@@ -75,10 +82,7 @@ class Plan:
         with closing(CorrectedObjective(self._problem.point, posterior.mean)) as model:
             offset = self._best.objective - model.value(centre)
             for t in SHARES:
-                try:
-                    value = model.value(self._limited(centre + t * self._step)) + offset
-                except HDSAError:
-                    continue
+                value = model.value_or_infinity(self._limited(centre + t * self._step)) + offset
                 deviation = np.sqrt(
                     self._slope_variance * (t**2 * unknown + t**4 * curvature_variance)
                 )
@@ -110,15 +114,15 @@ class Plan:
         return self._limited(z - move)  # the bounds block the first way
 
     def _least_known_direction(self, z: Vector) -> tuple[float, Vector]:
-        """The leading pair of Q̄ v = gain H v off the bounds, with the posterior's metric Q̄."""
-        solver, (lower, upper) = self._problem.hessian, self._problem.bounds
+        """The leading pair of Q̄ v = gain (H + μ W) v off the bounds. Q̄ is Q after the runs."""
+        solver, (lower, upper) = self._problem.hessian, self._problem.feasible.box
         free = solver.optimised & (lower < z) & (z < upper)
         if not anywhere(solver.comm, free):
             free = solver.optimised & (lower < upper)
         return leading_direction(
             solver.layout,
             lambda x: free * self._posterior.slope_covariance(x),
-            lambda x: free * solver.apply(x),
+            lambda x: free * solver.apply(x, self._damping),
             lambda x: solver.precondition(x, free),
             solver.probe(),
         )
@@ -126,7 +130,10 @@ class Plan:
     def _exploring_move(self, step: Vector, gain: float, direction: Vector) -> Vector:
         """A multiple of ``direction``, which has length 1 in the Hessian's norm."""
         solver, dot = self._problem.hessian, self._dot
-        length, unit = np.sqrt(abs(dot(step, solver.apply(step)))), self._distance(direction)
+        length, unit = (
+            np.sqrt(abs(dot(step, solver.apply(step, self._damping)))),
+            self._distance(direction),
+        )
         useful = [run for run in self._runs if run.objective <= self._runs[0].objective]
         offsets = [run.control - self._centre for run in useful] if useful[1:] else [step]
         size = min(

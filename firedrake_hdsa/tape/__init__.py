@@ -1,6 +1,7 @@
 """Replay and differentiate a user's tape without writing to it. Only this layer knows blocks.
 
-It offers `Model`, the recorded computation cut at the state; `Point`, its replay at one control;
+It offers `unwrap`, for the kinds of functional;
+`Model`, the recorded computation cut at the state; `Point`, its replay at one control;
 `Derivatives` of J(S̃(z) + shift, z) there; the two checks; and `as_reduced_functional`, the way back
 to pyadjoint. The other modules are its own: see docs/architecture.md.
 """
@@ -9,6 +10,7 @@ from .checks import check_derivatives, check_replay
 from .cut import State
 from .functional import as_reduced_functional
 from .model import Derivatives, Model, Partials, Point
+from .wrappers import unwrap
 
 __all__ = [
     "Derivatives",
@@ -19,4 +21,5 @@ __all__ = [
     "as_reduced_functional",
     "check_derivatives",
     "check_replay",
+    "unwrap",
 ]

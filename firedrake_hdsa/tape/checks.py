@@ -11,9 +11,10 @@ from pyadjoint.block_variable import BlockVariable
 
 from ..errors import HDSAError, warn
 from ..fields import internals
+from ..fields.ensemble import failing_together
 from ..fields.reporting import stage
 from ..fields.vectors import Action, Vector, anywhere, dot, from_number, largest, norm, total
-from .fallback import recorded, to_vector
+from .fallback import to_vector
 from .forms import Assembly
 from .model import Derivatives, Model, Point
 from .nodes import ExplicitNode, Values
@@ -36,17 +37,25 @@ _MISMATCH = (
 @stage("check_replay")
 def check_replay(base: Point) -> None:
     """Compare the replay with what the script computed, and with Jhat's last evaluation."""
+    with failing_together(base.model.members):
+        _check_replay(base)
+
+
+def _check_replay(base: Point) -> None:
     model = base.model
     overwritten = any(v.output.block_variable is not v for v in model.control_variables)
-    if model.replayed and not overwritten:
+    if (model.replayed or model.flow.scheduled) and not overwritten:
         _compare(
             base,
             lambda v: to_vector(model.comm, v.output),
             "what the script computed",
             trusted=False,
         )
-    source = "Jhat's last evaluation" if model.replayed else "what the script computed"
-    _compare(base, lambda v: recorded(model.comm, v), source, trusted=not model.replayed)
+    if not model.flow.scheduled:
+        source = "Jhat's last evaluation" if model.replayed else "what the script computed"
+        _compare(
+            base, lambda v: model.flow.value(v, model.comm), source, trusted=not model.replayed
+        )
 
 
 def _assembled_numbers(
@@ -97,14 +106,14 @@ def _compare(base: Point, source: Lookup, label: str, *, trusted: bool) -> None:
     unconfirmed = [
         v for v in model.control_variables if not trusted and not _is_read(v, consistent)
     ]
-    on_tape = model.join_control({v: recorded(comm, v) for v in model.control_variables})
+    on_tape = model.control_on_tape
     if unconfirmed and (
         not consistent
         or any(_is_read(v, numbers) for v in unconfirmed)
         or not (moved and anywhere(comm, z != on_tape))
     ):
         return  # The control is not, or may well not be, the one that these values came from.
-    with closing(base.moved(z)) as point:
+    with closing(base.moved(z, alone=True)) as point:
         replayed, nodes = point.downstream(None), numbers if trusted else consistent
         errors = [error for node in nodes for error in _errors(point, node, replayed, value)]
     error, name = max(errors, default=(0.0, ""))
@@ -141,6 +150,7 @@ def check_derivatives(derivatives: Derivatives, riesz: Action) -> None:
     """
     point, model = derivatives.point, derivatives.point.model
     comm, read = model.comm, [f.span for f, r in zip(model.states.fields, derivatives.reads) if r]
+    members = model.members
     weight, noise = np.zeros(model.states.size), model.states.noise(1)
     for span in read:
         weight[span] = noise[span] / (largest(comm, point.state[span]) or 1.0)
@@ -153,13 +163,13 @@ def check_derivatives(derivatives: Derivatives, riesz: Action) -> None:
     tangent, curved = point.tangent(direction), derivatives.second(direction)[0]
     _require(
         "adjoint",
-        abs(dot(comm, weight, tangent) / dot(comm, pulled, direction) - 1),
-        max(1e-4, 10 * model.solver_tolerance),
+        abs(members.allreduce(dot(comm, weight, tangent)) / dot(comm, pulled, direction) - 1),
+        max(1e-4, 10 * members.allreduce(model.solver_tolerance, MPI.MAX)),
     )
     blocks = [(direction[s], point.z[s]) for s in model.controls.entries]
     blocks += [(tangent[span], point.state[span]) for span in read]
     rates = [norm(comm, change) / size for change, old in blocks if (size := norm(comm, old))]
-    step = 1e-4 / (max(rates, default=0.0) or 1.0)
+    step = 1e-4 / (members.allreduce(max(rates, default=0.0), MPI.MAX) or 1.0)
     worst = np.inf, "replay"
     for factor in (1.0, -1e-2, 1e2, 1e4, 1e8):
         h = factor * step
@@ -171,7 +181,7 @@ def check_derivatives(derivatives: Derivatives, riesz: Action) -> None:
         quotient = (near.state - point.state) / h
         errors = [(_relative(comm, quotient, tangent, weight), "tangent")]
         errors.append((_relative(comm, slope, curved, 1.0), "Hessian"))
-        worst = min(worst, max(errors))
+        worst = min(worst, members.allreduce(max(errors), MPI.MAX))
         if worst[0] <= DERIVATIVE_TOLERANCE:
             break
     _require(worst[1], worst[0], DERIVATIVE_TOLERANCE)

@@ -38,7 +38,8 @@ class Observed:
         return slice(0, size(whole)) if self.field is None else spans(whole)[self.field]
 
 
-def _locate(item: fd.Function | Control, flow: DataFlow, needed: Sequence[Node]) -> Observed:
+def _locate(item: fd.Function | Control, needed: Sequence[Node]) -> Observed:
+    """The version that ``item`` pins, or the last one that the objective depends on."""
     function = item.control if isinstance(item, Control) else item
     if not isinstance(function, fd.Function):
         raise HDSAError(
@@ -54,19 +55,8 @@ def _locate(item: fd.Function | Control, flow: DataFlow, needed: Sequence[Node])
             )
         return Observed(item.block_variable)
     function, field = part or (function, None)
-    for node in reversed(needed):
-        if node.output.output is function:
-            return Observed(node.output, field)
-    if not any(variable.output is function for variable in flow.producers):
-        raise HDSAError(
-            f"The state {function.name()} is not on the tape as the result of any step. Pass the "
-            "Function that the script solves for, not a copy or a vector component, and record "
-            "that solve with annotation on."
-        )
-    raise HDSAError(
-        f"The objective does not read the state {function.name()}, or that state does not depend "
-        "on the control. Pass the Function that the solve gives and the objective reads."
-    )
+    versions = [node.output for node in needed if node.output.output is function]
+    return Observed(versions[-1] if versions else BlockVariable(function), field)
 
 
 def _other_time_steps(nodes: Sequence[Node], state: set[BlockVariable]) -> set[BlockVariable]:
@@ -90,7 +80,12 @@ class Cut:
     Attributes
     ----------
     observed
-        Where each item of the state lies.
+        Where each item of the state lies. A bare Function gives one for each time it is read.
+    series
+        For each item: its name, that number of times, and how often the objective reads it before
+        it depends on the control.
+    unread
+        For each item that the objective does not read, a sentence that says so.
     variables
         The variables on the cut.
     model, replay
@@ -108,42 +103,94 @@ class Cut:
                 "The objective does not depend on the control on this tape. Make the Control from "
                 "the Function as the solve reads it, before anything overwrites that Function."
             )
-        self.observed = [_locate(item, flow, needed) for item in state]
-        listed = {item.variable for item in self.observed}
-        if len({(item.variable, item.field) for item in self.observed}) < len(state):
-            raise HDSAError(
-                "state lists the same values twice. In a time loop, append Control(u) after each "
-                "observed step, not u itself."
-            )
+        located = [_locate(item, needed) for item in state]
+        listed = {item.variable for item in located}
         stops = listed | _other_time_steps(nodes, listed)
         self.objective = ancestors(nodes, [flow.objective], stops)
         inputs = dict.fromkeys(v for node in self.objective for v in node.inputs)
         self.variables = [v for v in inputs if v in stops and v not in flow.controls]
         self.replay = ancestors(nodes, self.variables, guesses=True)
         self.model = ancestors(nodes, self.variables)
-        equations = {node.output: node.equation for node in nodes if isinstance(node, SolveNode)}
-        for given, item in zip(state, self.observed):
-            variable = item.variable
-            others = [
-                other
-                for other in self.variables
-                if other not in listed and not isinstance(given, Control)
-                if other.output is variable.output
-                or equations.get(other, 0) is equations.get(variable)
-            ]
-            self._require_read(variable, len(others))
 
-    def _require_read(self, variable: BlockVariable, other_times: int) -> None:
-        name = variable.output.name()
-        if variable not in self.variables:
+        self.observed: list[Observed] = []
+        self.series: list[tuple[str, int, int]] = []
+        self.unread: list[str] = []
+        for given, item in zip(state, located):
+            function = item.variable.output
+            versions = [] if isinstance(given, Control) else self._versions(item, located)
+            versions = versions or [item.variable]
+            self.observed += [Observed(variable, item.field) for variable in versions]
+            self.series.append((function.name(), len(versions), _fixed_readings(flow, function)))
+            if versions[0] not in self.variables:
+                self.unread.append(_why_unread(function, flow))
+        if len(set(self.observed)) < len(self.observed):
             raise HDSAError(
-                f"The objective does not read the state {name}, or only through later time steps. "
-                "Pass what the objective itself reads. In a time loop, make each Control(u) right "
-                "before the objective reads u."
+                "state lists the same values twice. For a time loop, pass u once, or append "
+                "Control(u) after each observed step."
             )
-        if other_times:
-            raise HDSAError(
-                f"The objective reads the state {name} at {other_times + 1} times, so a bare "
-                "Function is ambiguous. Append Control(u) to a list at each observed step, and "
-                "pass that list as state, with a list of Functions in each run."
-            )
+        if len(self.unread) == len(state):
+            raise HDSAError(self.unread[0])
+
+    def _versions(self, item: Observed, located: Sequence[Observed]) -> list[BlockVariable]:
+        """The time steps of a bare Function that the objective reads, in order.
+
+        A loop that makes a new Function at each step is known by its equation.
+        """
+        on_cut = set(self.variables)
+        steps = [node for node in self.model if node.output in on_cut]
+        own = [node.output for node in steps if node.output.output is item.variable.output]
+        equations = {n.output: n.equation for n in steps if isinstance(n, SolveNode)}
+        alike = [v for v, equation in equations.items() if equation is equations.get(item.variable)]
+        named = {id(other.variable.output) for other in located} - {id(item.variable.output)}
+        if len(own) == 1 and alike and not any(id(v.output) in named for v in alike):
+            return alike
+        return own
+
+    def uncorrected(self) -> list[tuple[BlockVariable, int | None]]:
+        """The results of solves that reach the objective, but that no discrepancy reaches.
+
+        Where only some fields of a variable are listed, each of its other fields is one.
+        """
+        solved: set[BlockVariable] = set()
+        for node in self.model:
+            if _solves_a_model(node) or not solved.isdisjoint(node.inputs):
+                solved.add(node.output)
+        corrected, listed = {item.variable for item in self.observed}, set(self.observed)
+        found: list[tuple[BlockVariable, int | None]] = []
+        for variable in filter(solved.__contains__, self.variables):
+            if variable not in corrected:
+                found.append((variable, None))
+            elif Observed(variable) not in listed:
+                fields = range(len(variable.output.function_space()))
+                found += [(variable, i) for i in fields if Observed(variable, i) not in listed]
+        for node in self.objective:
+            if not corrected.isdisjoint(node.inputs):
+                corrected.add(node.output)
+            elif _solves_a_model(node):
+                found.append((node.output, None))
+        return found
+
+
+def _solves_a_model(node: Node) -> bool:
+    return isinstance(node, SolveNode) and not isinstance(node.block, internals.ProjectBlock)
+
+
+def _fixed_readings(flow: DataFlow, function: fd.Function) -> int:
+    """The versions that an assembled number reads while they are still given, as at t = 0."""
+    numbers = (b for b in flow.blocks if isinstance(b.get_outputs()[0].output, float))
+    versions = {flow.reads[block].get(id(function)) for block in numbers} - {None}
+    return sum(v not in flow.active or v in flow.controls for v in versions)
+
+
+def _why_unread(function: fd.Function, flow: DataFlow) -> str:
+    if not any(variable.output is function for variable in flow.producers):
+        return (
+            f"The state {function.name()} is not on the tape as the result of any step. Pass the "
+            "Function that the script solves for, not a copy or a vector component, and record "
+            "that solve with annotation on."
+        )
+    return (
+        f"The objective does not read the state {function.name()}, or only through later time "
+        "steps, or that state does not depend on the control. Pass what the objective itself "
+        "reads. In a time loop, make any Control(u) right before the objective reads u."
+    )

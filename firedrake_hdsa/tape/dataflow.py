@@ -4,12 +4,15 @@ from collections.abc import Iterable, Sequence
 
 import firedrake as fd
 import ufl
+from mpi4py import MPI
 from pyadjoint import Block, Tape
 from pyadjoint.block_variable import BlockVariable
 from ufl.core.expr import Expr
 
 from ..errors import HDSAError
 from ..fields import internals
+from ..fields.vectors import Vector
+from .fallback import NUMERIC, to_vector
 from .settings import solver_arguments
 from .symbolic import Terminal, Unsupported, split_sum, terminals
 
@@ -53,6 +56,8 @@ class DataFlow:
         what pyadjoint leaves out: Constants in forms, and Functions in boundary expressions.
     untaped
         The variables made here for objects that have none on the tape.
+    scheduled
+        Whether a checkpoint schedule has discarded some of the values.
     active
         The variables that depend on the controls or on ``pinned``.
     """
@@ -81,6 +86,8 @@ class DataFlow:
         self.reads: dict[Block, dict[int, BlockVariable]] = {}
         self.untaped: dict[int, BlockVariable] = {}
         self.active = {*controls, *pinned}
+        self.scheduled = internals.has_checkpoint_schedule(tape)
+        self._set_aside = internals.scheduled_checkpoints(tape)
         self._follow_versions()
         needed, self.blocks = {objective}, []
         for block in reversed(self.all_blocks):
@@ -110,6 +117,26 @@ class DataFlow:
             if self.is_active(block):
                 self.active.update(block.get_outputs())
             current.update((id(v.output), v) for v in block.get_outputs())
+
+    def is_discarded(self, variable: BlockVariable) -> bool:
+        """Whether a value has to be computed again, because a schedule may have dropped it."""
+        return (
+            self.scheduled
+            and variable in self.producers
+            and isinstance(variable.output, NUMERIC)
+            and not internals.is_own_value(variable.checkpoint)
+        )
+
+    def value(self, variable: BlockVariable, comm: MPI.Comm) -> Vector:
+        """The value on the tape. After ``f.assign(r)``, that is the R-space Function itself."""
+        like, value = variable.output, variable.saved_output
+        if variable.checkpoint is None and variable in self._set_aside:
+            value = internals.restored(variable, self._set_aside[variable])
+        if isinstance(like, fd.Function) and (
+            not isinstance(value, fd.Function) or value.ufl_element() != like.ufl_element()
+        ):
+            value = fd.Function(like.function_space()).assign(value)
+        return to_vector(comm, value)
 
     def is_active(self, block: Block) -> bool:
         return not self.active.isdisjoint(self.reads[block].values())

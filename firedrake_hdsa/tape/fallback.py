@@ -25,16 +25,6 @@ def to_vector(comm: MPI.Comm, value: Terminal | float) -> Vector:
     return from_number(comm, value)
 
 
-def recorded(comm: MPI.Comm, variable: BlockVariable) -> Vector:
-    """The value on the tape. After ``f.assign(r)``, the tape holds the R-space Function itself."""
-    like, value = variable.output, variable.saved_output
-    if isinstance(like, fd.Function) and (
-        not isinstance(value, fd.Function) or value.ufl_element() != like.ufl_element()
-    ):
-        value = fd.Function(like.function_space()).assign(value)
-    return to_vector(comm, value)
-
-
 class FallbackNode(Node):
     """One output of ``block``. Dependencies that are not `NUMERIC` are read as they are now."""
 

@@ -19,7 +19,6 @@ from ..fields.linalg import Parameters
 from ..fields.vectors import Space, space_key, write
 from .dataflow import DataFlow
 from .expressions import Interpolation
-from .fallback import recorded
 from .forms import Assembly
 from .nodes import ExplicitNode, Node, Values
 from .settings import Settings, solver_arguments
@@ -124,12 +123,14 @@ class Graph:
 
     def add_inner_step(self, node: ExplicitNode, steps: list[Node]) -> BlockVariable:
         """Add a node that has no block of its own to ``steps``, or its value to the constants."""
-        if self.active.isdisjoint(node.inputs):
-            values = [recorded(self.comm, variable) for variable in node.inputs]
-            self.constants[node.output] = node.function.value(values)
-        else:
+        if not self.active.isdisjoint(node.inputs):
             self.active.add(node.output)
             steps.append(node)
+        elif any(map(self.flow.is_discarded, node.inputs)):
+            steps.append(node)
+        else:
+            values = [self.flow.value(variable, self.comm) for variable in node.inputs]
+            self.constants[node.output] = node.function.value(values)
         return node.output
 
     def split(

@@ -1,17 +1,19 @@
 """The user's reduced functional as J(S(z) + shift, z), with its partial derivatives."""
 
+from collections import Counter
 from functools import cached_property
 
 import firedrake as fd
 import numpy as np
-from firedrake.petsc import PETSc
-from pyadjoint import Control, ReducedFunctional
+from mpi4py import MPI
+from pyadjoint import Control, Tape
 
-from ..errors import HDSAError, positive
+from ..errors import HDSAError, warn
 from ..fields import internals
+from ..fields.ensemble import failing_together
 from ..fields.layout import Layout, as_list
 from ..fields.reporting import stage
-from ..fields.vectors import Space, Vector, anywhere, from_number, largest, total
+from ..fields.vectors import Space, Vector, anywhere, from_number, largest, read, spans, total
 from .audit import audit, require_fixed_meshes
 from .cache import CacheScope, OperatorCache
 from .cut import Cut, State
@@ -19,25 +21,7 @@ from .dataflow import DataFlow
 from .nodes import Values
 from .sweeps import Sweeps, evaluate
 from .translate import translate
-
-
-def _require_supported(Jhat: ReducedFunctional) -> None:
-    if np.issubdtype(PETSc.ScalarType, np.complexfloating):
-        raise HDSAError("Complex builds of Firedrake are not supported. Use a real build.")
-    if not isinstance(Jhat, ReducedFunctional) or hasattr(Jhat, "ensemble"):
-        raise HDSAError(
-            f"Jhat must be a plain ReducedFunctional, but it is a {type(Jhat).__name__}. Ensemble, "
-            "transformed and NumPy functionals are not supported: record the whole objective on "
-            "one tape, and pass ReducedFunctional(J, Control(z))."
-        )
-    if not isinstance(Jhat.functional, float):
-        raise HDSAError("The objective must be a number: pass the result of assemble(... * dx).")
-    if internals.has_checkpoint_schedule(Jhat.tape):
-        raise HDSAError(
-            "Checkpoint schedules are not supported, because they discard values that the Hessian "
-            "needs. Record the tape without enable_checkpointing."
-        )
-    positive(abs(Jhat.scale), "The size of Jhat.scale")
+from .wrappers import Combination, Unwrapped
 
 
 def _control_space(control: Control) -> Space:
@@ -50,39 +34,67 @@ def _control_space(control: Control) -> Space:
 
 
 class Model:
-    """A private copy of the computation on ``Jhat``'s tape, cut at ``state``.
+    """A private copy of the computation on a tape, cut at ``state``.
 
-    The objective includes ``Jhat.scale``, so it is always to be minimised.
+    The objective includes ``Jhat.scale``, so it is always to be minimised. In an ensemble the state
+    is this member's, and the objective and its derivatives by the control are those of all members.
+
+    Attributes
+    ----------
+    recorded_control, recorded_objective
+        Those of the script's own run, as far as they are still known.
+    replayed
+        Whether the tape has been evaluated since.
     """
 
     @stage("read_tape")
     def __init__(
-        self, Jhat: ReducedFunctional, state: State, memory: float | None, check: bool
+        self, functional: Unwrapped, state: State, memory: float | None, check: bool
     ) -> None:
-        _require_supported(Jhat)
-        self.scale = float(Jhat.scale)
-        self.controls = Layout(list(map(_control_space, Jhat.controls)))
-        self.comm = self.controls.comm
-        self.control_variables = [control.block_variable for control in Jhat.controls]
+        Jhat, self.members = functional.local, functional.members
+        with failing_together(self.members):
+            self.controls = Layout(list(map(_control_space, Jhat.controls)))
+            self.comm = self.controls.comm
+            self.control_variables = [control.block_variable for control in Jhat.controls]
+            self.objective_variable = Jhat.functional.block_variable
+            self._read_tape(Jhat.tape, state, check)
+            self.cache = OperatorCache(self.comm, memory)
         self.riesz_maps = [control.riesz_map for control in Jhat.controls]
         self.differentiated = Jhat.derivative_components or range(len(Jhat.controls))
-        self.objective_variable = Jhat.functional.block_variable
+        self.combination = Combination(functional, self.comm)
         self.replayed = Jhat.tape.recompute_count > 0
-        items = as_list(state)
+        self.recorded_objective = self.combination(float(Jhat.functional))[0]
+        kept = {v: read(v.output) for v in self.control_variables if v.output.block_variable is v}
+        self.recorded_control = self.members.bcast(self.join_control(kept))
+
+    def _read_tape(self, tape: Tape, state: State, check: bool) -> None:
+        items: list[fd.Function | Control] = as_list(state)
         if not items:
             raise HDSAError("state is empty. Pass the Function that the objective reads.")
         pinned = [item.block_variable for item in items if isinstance(item, Control)]
-        flow = DataFlow(Jhat.tape, self.objective_variable, self.control_variables, pinned)
-        require_fixed_meshes(flow)
+        self.flow = DataFlow(tape, self.objective_variable, self.control_variables, pinned)
+        require_fixed_meshes(self.flow)
         if check:
-            audit(flow)
-        graph = translate(flow, self.comm)
+            audit(self.flow)
+        graph = translate(self.flow, self.comm)
         self.constants, self.active = graph.constants, graph.active
         self.solver_tolerance = max((s.tolerance for s in graph.settings), default=0.0)
-        self.cut = Cut(items, flow, graph.nodes)
+        self.cut = Cut(items, self.flow, graph.nodes)
         spaces = [item.space for item in self.cut.observed]
-        self.states = Layout(spaces if isinstance(state, (list, tuple)) else spaces[0])
-        self.cache = OperatorCache(self.comm, memory)
+        self.states = Layout(
+            spaces if isinstance(state, (list, tuple)) or spaces[1:] else spaces[0]
+        )
+        if check and self.cut.unread:
+            warn(f"{self.cut.unread[0]} Until then, its data has no effect.")
+
+    @property
+    def control_on_tape(self) -> Vector:
+        """The control at which Jhat was last evaluated."""
+        return self.join_control({v: self.flow.value(v, self.comm) for v in self.control_variables})
+
+    def summed(self, vector: Vector) -> Vector:
+        """Over the members of the ensemble."""
+        return vector if self.members.size == 1 else self.members.allreduce(vector)
 
     def split_control(self, z: Vector | None) -> Values:
         return (
@@ -109,23 +121,34 @@ class Point:
     """The model, replayed at the control ``z``. `close` frees what only this point keeps."""
 
     @stage("replay")
-    def __init__(self, model: Model, z: Vector, values: Values | None = None) -> None:
+    def __init__(
+        self, model: Model, z: Vector, values: Values | None = None, *, alone: bool = False
+    ) -> None:
         self.model, self.z, self.scope = model, z, CacheScope(model.cache)
+        given = {**model.constants, **model.split_control(z)}
         try:
-            given = {**model.constants, **model.split_control(z)}
-            self.values = values or evaluate(model.cut.replay, given, self.scope)
-            self.state = model.states.finite(model.state_of(self.values), "The low-fidelity state")
-        except HDSAError:
+            with failing_together(MPI.COMM_SELF if alone else model.members):
+                self.values = values or evaluate(model.cut.replay, given, self.scope)
+                self.state = model.states.finite(
+                    model.state_of(self.values), "The low-fidelity state"
+                )
+        except BaseException:
             self.close()
             raise
+
+    @property
+    def knows(self) -> list[bool]:
+        """For each field of the state, whether it was computed. One that is not read may not be."""
+        observed = self.model.cut.observed
+        return [observed[field.entry].variable in self.values for field in self.model.states.fields]
 
     def close(self) -> None:
         self.scope.close()
 
-    def moved(self, z: Vector) -> "Point":
-        """A new point at ``z``, which the caller closes."""
+    def moved(self, z: Vector, *, alone: bool = False) -> "Point":
+        """A new point at ``z``, which the caller closes. ``alone`` is without the other members."""
         same = not anywhere(self.model.comm, z != self.z)
-        return Point(self.model, z, self.values if same else None)
+        return Point(self.model, z, self.values if same else None, alone=alone)
 
     @cached_property
     def sweeps(self) -> Sweeps:
@@ -134,9 +157,10 @@ class Point:
     def at_cut(self, values: Values, shift: Vector | None = None) -> Values:
         """The part of ``values`` on the cut, with ``shift`` added to the state."""
         model = self.model
+        on_cut = set(model.cut.variables)
         result = {v: values[v] for v in model.cut.variables if v in values}
         for item, span in zip(model.cut.observed, model.states.entries):
-            if shift is not None:
+            if shift is not None and item.variable in on_cut:
                 padding = item.span.start, self.values[item.variable].size - item.span.stop
                 result[item.variable] = result.get(item.variable, 0.0) + np.pad(
                     shift[span], padding
@@ -153,34 +177,52 @@ class Point:
         }
         return evaluate(model.cut.objective, given, self.scope)
 
+    def own_objective(self, shift: Vector | None) -> float:
+        """The number on this member's tape."""
+        return total(self.model.comm, self.downstream(shift)[self.model.objective_variable])
+
     def objective(self, shift: Vector | None = None) -> float:
-        return self.model.scale * total(
-            self.model.comm, self.downstream(shift)[self.model.objective_variable]
-        )
+        with failing_together(self.model.members):
+            number = self.own_objective(shift)
+        return self.model.combination(number)[0]
 
     def tangent(self, direction: Vector) -> Vector:
         """S′ direction"""
-        return self.model.state_of(self.sweeps.tangent(self.model.split_control(direction)))
+        with failing_together(self.model.members):
+            return self.model.state_of(self.sweeps.tangent(self.model.split_control(direction)))
 
     def adjoint(self, weight: Vector) -> Vector:
         """S′ᵀ weight"""
-        return self.model.join_control(self.sweeps.adjoint(self.at_cut({}, weight))[0])
+        with failing_together(self.model.members):
+            adjoints, _ = self.sweeps.adjoint(self.at_cut({}, weight))
+        return self.model.summed(self.model.join_control(adjoints))
 
 
 class Partials:
     """The partial derivatives of J(u, z) at u = S(z) + shift. They take no solve of the model."""
 
     def __init__(self, point: Point, shift: Vector | None) -> None:
-        self._point, model, values = point, point.model, point.downstream(shift)
-        self.value = model.scale * total(model.comm, values[model.objective_variable])
-        self._sweeps = Sweeps(model.cut.objective, values, model.active, point.scope)
-        seed = {model.objective_variable: from_number(model.comm, model.scale)}
-        self.first, self._seconds = self._sweeps.adjoint(seed)
+        self._point, model = point, point.model
+        with failing_together(model.members):
+            values = point.downstream(shift)
+        self.own_value = total(model.comm, values[model.objective_variable])
+        self.value, weight, self._weight_change = model.combination(self.own_value)
+        with failing_together(model.members):
+            self._sweeps = Sweeps(model.cut.objective, values, model.active, point.scope)
+            seed = {model.objective_variable: from_number(model.comm, weight)}
+            self.first, self._seconds = self._sweeps.adjoint(seed)
         self.state_gradient = model.state_of(self.first)
 
-    def second(self, tangents: Values) -> Values:
+    def second(self, seeds: Values) -> Values:
         """How `first` changes along the tangents of the controls and of the cut."""
-        return self._sweeps.second(self._seconds, self._sweeps.tangent(tangents), {})
+        model, change = self._point.model, {}
+        with failing_together(model.members):
+            tangents = self._sweeps.tangent(seeds)
+        if self._weight_change is not None:
+            tangent = total(model.comm, tangents.get(model.objective_variable, np.zeros(0)))
+            change[model.objective_variable] = from_number(model.comm, self._weight_change(tangent))
+        with failing_together(model.members):
+            return self._sweeps.second(self._seconds, tangents, change)
 
     def state_hessian(self, shift: Vector) -> Vector:
         """J_uu shift"""
@@ -203,9 +245,11 @@ class Derivatives:
         self.point, model = point, point.model
         self.partials = partials = Partials(point, shift)
         self.value, self.state_gradient = partials.value, partials.state_gradient
-        through_state, self._seconds = point.sweeps.adjoint(point.at_cut(partials.first))
+        with failing_together(model.members):
+            through_state, self._seconds = point.sweeps.adjoint(point.at_cut(partials.first))
         self.gradient = model.controls.finite(
-            model.join_control(partials.first, through_state), "The objective's derivative"
+            model.summed(model.join_control(partials.first, through_state)),
+            "The objective's derivative",
         )
 
     @stage("hessian")
@@ -219,10 +263,12 @@ class Derivatives:
         """
         point, model = self.point, self.point.model
         seeds = model.split_control(direction)
-        tangents = point.sweeps.tangent(seeds)
+        with failing_together(model.members):
+            tangents = point.sweeps.tangent(seeds)
         direct = self.partials.second({**seeds, **point.at_cut(tangents, shift)})
-        through_state = point.sweeps.second(self._seconds, tangents, point.at_cut(direct))
-        change = model.join_control(direct, through_state)
+        with failing_together(model.members):
+            through_state = point.sweeps.second(self._seconds, tangents, point.at_cut(direct))
+        change = model.summed(model.join_control(direct, through_state))
         return model.controls.finite(change, "The objective's Hessian"), model.state_of(direct)
 
     @cached_property
@@ -239,6 +285,24 @@ class Derivatives:
         reach = 1e6 * (largest(states.comm, point.state[span]) or 1.0)
         shift[span] = reach * (2 + np.tanh(states.noise(0)[span]))
         try:
-            return any(point.objective(sign * shift) != self.value for sign in (1, -1))
+            return any(
+                point.own_objective(sign * shift) != self.partials.own_value for sign in (1, -1)
+            )
         except HDSAError:
             return True
+
+    def uncorrected(self) -> list[str]:
+        """The names of what the objective reads from a solve, with no discrepancy added."""
+        model, names = self.point.model, Counter[str]()
+        for variable, field in model.cut.uncorrected():
+            function, gradient = variable.output, self.partials.first.get(variable)
+            space = function.function_space()
+            if len(space) == 1 or gradient is None:
+                names.update([function.name()] * (field is None))
+                continue
+            for index, (name, span) in enumerate(
+                zip(internals.field_names(function), spans(space))
+            ):
+                if field in (None, index) and anywhere(model.comm, gradient[span]):
+                    names[name] += 1
+        return [name if count == 1 else f"{name} at {count} steps" for name, count in names.items()]

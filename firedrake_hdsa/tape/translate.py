@@ -1,5 +1,7 @@
 """From pyadjoint's blocks to nodes, one kind of block at a time."""
 
+from contextlib import closing
+
 import firedrake as fd
 import ufl
 from mpi4py import MPI
@@ -9,12 +11,13 @@ from pyadjoint.block_variable import BlockVariable
 from ..errors import HDSAError
 from ..fields import internals
 from ..fields.vectors import is_real, space_key
+from .cache import CacheScope, OperatorCache
 from .dataflow import DataFlow
-from .fallback import NUMERIC, FallbackNode, recorded
+from .fallback import NUMERIC, FallbackNode
 from .graph import Graph
 from .nodes import ExplicitNode, LinearMap, Node
 from .pointwise import Assignment, LinearSum, merger, selection
-from .sweeps import errors_attributed_to
+from .sweeps import errors_attributed_to, evaluate
 from .symbolic import Unsupported, zero_like
 from .translate_solve import translate_solve
 
@@ -23,9 +26,10 @@ def translate(flow: DataFlow, comm: MPI.Comm) -> Graph:
     """Walk back from the objective, and make a node for each active variable that is needed."""
     graph = Graph(flow, comm)
     wanted = {flow.objective: None}  # an ordered set, so that all ranks work in step
-    for block in filter(flow.is_active, reversed(flow.blocks)):
+    for block in reversed(flow.blocks):
         for output in block.get_outputs():
-            if output in wanted and output not in flow.controls:
+            computed = flow.is_active(block) or flow.is_discarded(output)
+            if computed and output in wanted and output not in flow.controls:
                 with errors_attributed_to(block):
                     nodes = _translate_block(graph, block, output)
                 for node in reversed(nodes):
@@ -33,8 +37,18 @@ def translate(flow: DataFlow, comm: MPI.Comm) -> Graph:
                     wanted.update(dict.fromkeys(filter(None, [*node.inputs, node.guess])))
     graph.nodes.reverse()
     known = {*flow.controls, *graph.constants, *(node.output for node in graph.nodes)}
-    graph.constants.update({v: recorded(comm, v) for v in wanted if v not in known})
+    graph.constants.update({v: flow.value(v, comm) for v in wanted if v not in known})
+    if flow.scheduled:
+        _recompute_constants(graph)
     return graph
+
+
+def _recompute_constants(graph: Graph) -> None:
+    """Run the steps that do not depend on the control once, and take them out of the graph."""
+    fixed = [node for node in graph.nodes if graph.active.isdisjoint(node.inputs)]
+    graph.nodes = [node for node in graph.nodes if not graph.active.isdisjoint(node.inputs)]
+    with closing(CacheScope(OperatorCache(graph.comm, None))) as scope:
+        graph.constants = evaluate(fixed, graph.constants, scope)
 
 
 def _translate_block(graph: Graph, block: Block, output: BlockVariable) -> list[Node]:

@@ -15,7 +15,6 @@ from ..fields.vectors import is_real, read
 from .boundary import Boundary, boundary_key
 from .dataflow import boundary_expression
 from .equation import Equation
-from .fallback import recorded
 from .graph import Graph
 from .nodes import ExplicitNode, Node
 from .settings import Settings, solver_arguments
@@ -53,7 +52,10 @@ def translate_solve(graph: Graph, block: internals.SolveBlock) -> list[Node]:
     inputs += [_boundary_data(graph, block, bc, steps) for bc in block.bcs]
     equation = graph.share(key, lambda: _equation(graph, block, terms, given, settings, compiler))
     guess, output = graph.flow.reads[block].get(id(unknown)), block.get_outputs()[0]
-    return [*steps, SolveNode(block, inputs, equation, guess, lambda: recorded(graph.comm, output))]
+    return [
+        *steps,
+        SolveNode(block, inputs, equation, guess, lambda: graph.flow.value(output, graph.comm)),
+    ]
 
 
 def _settings(block: internals.SolveBlock) -> Settings:

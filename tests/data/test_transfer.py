@@ -122,6 +122,7 @@ def test_a_run_from_a_checkpoint_file_on_a_finer_mesh(folder):
         assert error(update_control(Jhat, z, u, [(z, loaded)]), expected, z) < 1e-9
 
 
+@pytest.mark.filterwarnings("ignore:.*far from stationary")
 def test_a_field_that_is_not_read_may_be_left_out(mesh, folder):
     V = FunctionSpace(mesh, "CG", 1)
     z, w, (u, p), (v, q) = wave(V), Function(V * V), TrialFunctions(V * V), TestFunctions(V * V)

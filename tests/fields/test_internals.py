@@ -28,6 +28,8 @@ def test_the_private_names_have_not_moved():
     block = tape.get_blocks()[-1]
     assert isinstance(block, internals.ReusedSolveBlock) and internals.is_linear_solver(block)
     assert not internals.has_checkpoint_schedule(tape)
+    assert internals.scheduled_checkpoints(tape) == {}
+    assert internals.field_names(Function(V * W, name="w")) == ["w[0]", "w[1]"]
     clone = internals.rewired(block, [], [])
     assert clone.get_dependencies() == clone.get_outputs() == [] != block.get_outputs()
     with internals.solver_context(solver):

@@ -2,60 +2,12 @@
 
 import numpy as np
 import pytest
-import scipy.linalg
-import scipy.optimize
 from firedrake import *
 from firedrake.adjoint import *
-from helpers import anywhere, combine, dense, error, recording, values
+from helpers import anywhere, combine, error, recording, values
+from oracle import Source
 
-from firedrake_hdsa import HDSAError, OptimumSensitivity, update_control
-
-
-class Source:
-    """A quadratic problem, with dense matrices from a serial copy of the mesh."""
-
-    def __init__(self, beta=1e-3, comm=COMM_WORLD, cells=24):
-        self.V = V = FunctionSpace(UnitIntervalMesh(cells, comm=comm), "CG", 1)
-        (self.x,), w, v = SpatialCoordinate(V.mesh()), TrialFunction(V), TestFunction(V)
-        self.a, self.m, self.beta = w.dx(0) * v.dx(0) * dx + w * v * ds, w * v * dx, beta
-        self.target = Function(V).interpolate(sin(5 * self.x))
-        self.shift = Function(V).interpolate(cos(5 * self.x) / 2)
-        self.order = np.argsort(values(Function(V).interpolate(self.x)))
-        if comm is not COMM_SELF:
-            twin = Source(beta, COMM_SELF, cells)
-            self.M, A = (dense(form)[np.ix_(twin.order, twin.order)] for form in (twin.m, twin.a))
-            self.S = np.linalg.solve(A, self.M)
-            self.H = self.S.T @ self.M @ self.S + beta * self.M
-
-    def solve(self, z):
-        u = Function(self.V)
-        solve(self.a == action(self.m, z), u)
-        return u
-
-    def record(self, sign=1, riesz_map=None, **options):
-        z = Function(self.V)
-        with recording():
-            self.u = self.solve(z)
-            J = assemble(sign * ((self.u - self.target) ** 2 + Constant(self.beta) * z**2) / 2 * dx)
-            return ReducedFunctional(J, Control(z, riesz_map=riesz_map), **options)
-
-    def array(self, f):
-        return values(f)[self.order]
-
-    def field(self, array):
-        f = Function(self.V).interpolate(self.x)
-        f.dat.data[:] = array[np.rint(f.dat.data_ro * (len(array) - 1)).astype(int)]
-        return f
-
-    def minimum(self, shift, bounds=(-np.inf, np.inf)):
-        R = scipy.linalg.cholesky(self.H)
-        rhs = np.linalg.solve(R.T, self.S.T @ self.M @ (self.array(self.target) - shift))
-        return scipy.optimize.lsq_linear(R, rhs, bounds, method="bvls", tol=1e-15).x
-
-    def update(self, Jhat, optimum, **options):
-        z = self.field(optimum)
-        runs = [(z, combine((1, self.solve(z)), (1, self.shift)))]
-        return self.array(update_control(Jhat, z, self.u, runs, alpha=1e-20, **options))
+from firedrake_hdsa import HDSAError, HDSAWarning, OptimumSensitivity, update_control
 
 
 @pytest.mark.ranks
@@ -110,13 +62,14 @@ def test_the_riesz_map_preconditions_and_does_not_change_the_result():
     before, after = problem.minimum(0), problem.minimum(problem.array(problem.shift))
     own = RieszMap(problem.V, constant_jacobian=True)
     maps = {"L2": None, "H1": "H1", "l2": "l2", "own": lambda dual: calls.append(1) or own(dual)}
+    maps["identity"] = RieszMap(problem.V, "l2")
     for name, riesz_map in maps.items():
         summaries = []
         found = problem.update(problem.record(riesz_map=riesz_map), before, report=summaries.append)
         assert error(found, after, before) < 1e-6
         steps[name] = summaries[0].cg_steps
     assert steps["L2"] == steps["own"] <= 10 and len(calls) > steps["own"]
-    assert min(steps["l2"], steps["H1"]) > steps["L2"]
+    assert steps["l2"] == steps["identity"] == steps["L2"] < steps["H1"]
 
 
 def test_solver_parameters_reach_cg():
@@ -143,9 +96,9 @@ def two_controls(unit=1.0, **options):
             ((u - problem.target) ** 2 + 1e-3 * (z**2 + (r / Constant(unit)) ** 2)) / 2 * dx
         )
         Jhat = ReducedFunctional(J, [Control(z), Control(r)], **options)
-    with anywhere():
-        new = update_control(Jhat, [z, r], u, [([z, r], problem.shift)])
-    return problem, new
+    optimum = update_control(Jhat, [z, r], u, [([z, r], u)], method="reoptimize")
+    high = combine((1, state(*optimum)), (1, problem.shift))
+    return problem, combine((1, update_control(Jhat, optimum, u, [(optimum, high)])), (-1, optimum))
 
 
 @pytest.mark.ranks
@@ -212,3 +165,50 @@ def test_an_initial_condition_that_the_loop_overwrites():
     high = [Function(V).assign(1.5), Function(V).assign(3.25)]
     new = update_control(Jhat, optimum, [u, first], [(optimum, high)])
     assert isinstance(new, Function) and values(new) == pytest.approx(1.0)
+
+
+@pytest.fixture(scope="module")
+def pair():
+    """Two sources that act alike, with the optimum of each in about [-10, 12]."""
+    problem = Source(1e-4)
+    a, b = Function(problem.V), Function(problem.V)
+    with recording():
+        u = problem.solve(Function(problem.V).assign(a + b))
+        J = assemble(((u - problem.target) ** 2 + Constant(2e-4) * (a**2 + b**2)) / 2 * dx)
+        Jhat = ReducedFunctional(J, [Control(a), Control(b)])
+    half = problem.field(problem.minimum(0) / 2)
+    run = [half, half], combine((2, problem.solve(half)), (1, problem.shift))
+    return problem, (Jhat, [half, half], u, [run])
+
+
+@pytest.mark.ranks
+def test_every_spelling_of_bounds_on_two_controls(pair):
+    problem, (Jhat, *rest) = pair
+    before, after = problem.minimum(0), problem.minimum(problem.array(problem.shift))
+    top = before.max() / 2
+    assert after.max() / 2 > top + 0.1 and -99 < after.min()
+    expected = problem.minimum(problem.array(problem.shift), (-198, 2 * top)) / 2
+    pairs = [(-99.0, top), (-99.0, top)]
+    for functional, bounds in [
+        (Jhat, [[-99, -99], [top, top]]),
+        (Jhat, np.array(pairs).T),
+        (Jhat, (None, top)),
+        (Jhat, pairs),
+        (Jhat, [(None, top), (None, Function(problem.V).assign(top))]),
+        (MinimizationProblem(Jhat, bounds=pairs), None),
+        (MinimizationProblem(Jhat, bounds=[(-99.0, 99.0)] * 2), (None, top)),
+    ]:
+        for found in update_control(functional, *rest, bounds=bounds, alpha=1e-20):
+            assert error(problem.array(found), expected, before / 2) < 1e-6
+
+
+def test_bounds_that_the_optimum_does_not_fit_or_tell_apart(pair):
+    problem, arguments = pair
+    with pytest.warns(HDSAWarning, match="optimum lies outside its bounds"), anywhere():
+        found = update_control(*arguments, bounds=(-1, 1))
+    assert abs(values(found)).max() == 1
+    # As [lower, upper], the first control is held below -30, and the second above 30.
+    Jhat, optimum, u, _ = arguments
+    apart = [Function(problem.V).assign(value) for value in (-40, 40)]
+    with pytest.warns(HDSAWarning, match="can be read as .* or as a pair"):
+        OptimumSensitivity(Jhat, apart, u, bounds=[(None, 30), (-30, None)])

@@ -43,6 +43,7 @@ def line():
         "time_loop_nonlinear",
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*far from stationary")
 def test_every_kind_of_run_comes_back_whole(name, folder):
     script = SCRIPTS[name](COMM_WORLD)
     Jhat, state = record(script)

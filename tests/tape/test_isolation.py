@@ -49,7 +49,7 @@ def test_nothing_changes(name, annotating):
     with anywhere():
         update_control(Jhat, z, state, runs, report=str)
         refine_control(Jhat, z, state, lambda c: states(script, c, 0.5), budget=1, runs=runs)
-    with pytest.raises(HDSAError):
+    with pytest.raises(HDSAError), anywhere():
         update_control(Jhat, z, state, runs, solver_parameters={"ksp_max_it": 1})
     assert annotate_tape() == annotating and not fired
     pause_annotation()

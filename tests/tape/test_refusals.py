@@ -2,10 +2,9 @@
 
 import numpy as np
 import pytest
-from checkpoint_schedules import SingleMemoryStorageSchedule
 from firedrake import *
 from firedrake.adjoint import *
-from helpers import anywhere, combine, recording
+from helpers import combine, recording
 from pyadjoint import Block
 from pyadjoint.placeholder import Placeholder
 
@@ -49,15 +48,9 @@ def test_unsupported_functionals(V, monkeypatch):
         refused(ReducedFunctional(J, Control(wave(V))), "does not depend on the control")
         refused(ReducedFunctional(u, Control(z)), "must be a number")
         refused(ReducedFunctional(J, Control(z), scale=0), "scale")
-        ensemble = Ensemble(COMM_WORLD, COMM_WORLD.size)
-        refused(EnsembleReducedFunctional(J, Control(z), ensemble), "Ensemble")
         with monkeypatch.context() as patch:
             patch.setattr(PETSc, "ScalarType", np.complex128)
             refused(ReducedFunctional(J, Control(z)), "Complex")
-    with recording() as tape:
-        tape.enable_checkpointing(SingleMemoryStorageSchedule())
-        u = linear(V, z, 0.0)
-        refused(ReducedFunctional(tracking(u, z), Control(z)), "Checkpoint schedules")
 
 
 class Square(Block):
@@ -102,25 +95,17 @@ def source(make):
     return script
 
 
-def loop(change, state=lambda u, old: u, summed=False):
+def loop(change, state=lambda u, old: u):
     def script(V, z):
-        u, old, v, t, J = Function(V), Function(V), TestFunction(V), Constant(0.0), 0
+        u, old, v, t = Function(V), Function(V), TestFunction(V), Constant(0.0)
         for n in range(3):
             old.assign(u)
             change(t, float(n))
             solve(diffusion(TrialFunction(V), v, 0.0) == (old / 2 + t * z + z) * v * dx, u)
-            J = J * summed + tracking(u, z) if summed else tracking(u, z)
-        return J, state(u, old)
+
+        return tracking(u, z), state(u, old)
 
     return script
-
-
-def rebinding(V, z):
-    u, J = Function(V), 0
-    for _ in range(2):
-        u = linear(V, z + u, 0.0)
-        J += tracking(u, z)
-    return J, u
 
 
 def behind_the_tape(t, n):
@@ -198,8 +183,6 @@ def unsolvable(V, z):
 SCRIPTS = {
     "a Constant in a time loop": (loop(lambda t, n: t.assign(n)), "Constant is assigned.*'R'"),
     "the same, untaped": (loop(behind_the_tape), "does not reproduce"),
-    "a bare state read at each step": (loop(lambda t, n: 0, summed=True), r"3 times.*Control\(u\)"),
-    "the last of several Functions": (rebinding, "2 times"),
     "the previous step as state": (loop(lambda t, n: 0, lambda u, old: old), "later time steps"),
     "bc.apply": (source(applied), "bc.apply was called"),
     "assign to a subset": (
@@ -294,14 +277,3 @@ def test_solves_that_do_not_converge(V):
         Jhat = ReducedFunctional(tracking(u, z), Control(z))
     with pytest.raises(HDSAError, match="low-fidelity solve did not converge"):
         update_control(Jhat, z, u, [(combine((1e3, wave(V))), u)])
-
-
-def test_a_saddle_point(V):
-    z, r = wave(V), number(V.mesh(), 0.0)
-    with recording():
-        u = linear(V, z, 0.0)
-        J = tracking(u, z) + assemble((r**2 / 100 + r * u) * dx)
-        Jhat = ReducedFunctional(J, [Control(z), Control(r)])
-    for method in ("linear", "reoptimize"):
-        with pytest.raises(HDSAError, match="negative or zero curvature"), anywhere():
-            update_control(Jhat, [z, r], u, [([z, r], linear(V, z, 1.0))], method=method)

@@ -3,9 +3,12 @@
 import pytest
 from firedrake import *
 from firedrake.adjoint import *
-from helpers import anywhere, combine, error, generator
+from helpers import combine, error, generator
 
-from firedrake_hdsa import DiscrepancyPrior, OptimumSensitivity, update_control
+from firedrake_hdsa import DiscrepancyPrior, KroneckerPosterior, OptimumSensitivity
+from firedrake_hdsa.discrepancy import unwrap_posterior
+from firedrake_hdsa.optimum.hessian import EXACT
+from firedrake_hdsa.optimum.update import gradient_perturbation
 from scripts import SCRIPTS, record, states
 
 
@@ -20,6 +23,17 @@ def random_like(controls, seed):
 
 def product(left, right):
     return sum(assemble(inner(a, b) * dx) for a, b in zip(left, right))
+
+
+def papers_step(Jhat, z, state, runs):
+    """−H⁻¹ b. These controls are no optima, so `update_control` would add the gradient to b."""
+    V = [u.function_space() for u in runs[0][1]]
+    prior = DiscrepancyPrior(V, z, gamma=1.0, epsilon=0.01, zeta=1.0)
+    sensitivity = OptimumSensitivity(Jhat, z, state)
+    posterior = KroneckerPosterior(prior, sensitivity.discrepancies(runs), alpha=1e-18)
+    problem = sensitivity._problem
+    perturbation = gradient_perturbation(problem, unwrap_posterior(posterior).mean)
+    return problem.controls.functions(-problem.quadratic.solve(perturbation, 0.0, EXACT))
 
 
 def check_against_differences(script):
@@ -43,12 +57,7 @@ def check_against_differences(script):
             for a, b in corners
         )
 
-    V = [u.function_space() for u in runs[0][1]]
-    prior = DiscrepancyPrior(V, centre, gamma=1.0, epsilon=0.01, zeta=1.0)
-    with anywhere():
-        step = combine(
-            (1, update_control(Jhat, centre, state, runs, prior=prior, alpha=1e-18)), (-1, centre)
-        )
+    step = papers_step(Jhat, centre, state, runs)
 
     # H step + B θ = 0, tested in the Hessian's norm along the step and along another direction.
     size = product(step, step) ** 0.5
