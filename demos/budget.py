@@ -61,6 +61,5 @@ for name, z in [
     ("after the update", z_new),
     ("after four runs", z_refined),
 ]:
-    print(
-        f"objective {name:<17} {objective(high_fidelity(z), z):.4f} with {assemble(z * dx):.6f} used"
-    )
+    value, used = objective(high_fidelity(z), z), assemble(z * dx)
+    print(f"objective {name:<17} {value:.4f} with {used:.6f} used")

@@ -1,7 +1,7 @@
 """A G-ADOPT inversion: find a plume's initial temperature from the history of the surface.
 
 The cheap model carries heat in a steady convection cell. In the expensive one, which made the data,
-the cell turns faster, on a mesh that is twice as fine. `make gadopt` installs G-ADOPT and runs this.
+the cell turns faster, on a mesh that is twice as fine. Run it with `make gadopt`.
 """
 
 import warnings

@@ -21,6 +21,7 @@ from .step import QuadraticModel, TruncatedModel
 METHODS = ("linear", "reoptimize")
 POOR_FIT = 0.25  # the relative error at a run above which the user is warned
 SOLVER_NOISE = 1e-6  # a discrepancy this small against the state is none
+TRUSTED = 0.75  # of a predicted gain: the usual mark of a good step in a trust region
 ATTEMPTS = 15  # of ever stronger damping: nine decades at least
 
 
@@ -89,16 +90,19 @@ def _damped_update(
     """z̃ − (H + μ W)⁻¹ q, with the corrected objective's own gradient q, which is about g + b.
 
     μ starts at what the optimiser left. It grows until the step is within the radius and lowers the
-    corrected objective, and then for as long as that lowers it further.
+    corrected objective. If the gain falls short of the quadratic model's, −½ qᵀ s, it grows on for
+    as long as that gains more.
     """
     convergence, slope = problem.convergence, corrected(problem.optimum)[1]
-    lowest, best = corrected.value(problem.start), None
-    damping = convergence.damping
+    lowest = initial = corrected.value(problem.start)
+    damping, best = convergence.damping, None
     for _ in range(ATTEMPTS):
         z, damping = with_enough_damping(lambda mu: model.minimum(slope, mu), damping)
         excess = problem.hessian.length(z - problem.start) / convergence.radius
         if excess <= 1 and (value := corrected.value_or_infinity(z)) < lowest:
-            lowest, best = value, (z, damping)
+            gain, lowest, best = initial - value, value, (z, damping)
+            if gain >= TRUSTED * problem.controls.dot(slope, problem.start - z) / 2:
+                break
         elif best is not None:
             break
         damping = max(stronger(damping), excess * damping)
