@@ -12,11 +12,12 @@ from .bayes.posterior import Posterior
 from .bayes.prior import Prior, PriorFamily
 from .bayes.sampling import Sample
 from .errors import HDSAError, pairs, positive
+from .fields.ensemble import users_code
 from .fields.layout import Fields, Layout, PerField
 from .fields.linalg import Parameters
 from .fields.matrices import Geometry
 from .fields.reporting import stage
-from .fields.vectors import Action, Space
+from .fields.vectors import Action, Space, Vector
 from .optimum.problem import LinearisedProblem
 from .summary import Numbers, one_or_all
 
@@ -212,8 +213,13 @@ def unwrap_posterior(
 
 
 def _metric_on_vectors(controls: Layout, metric: Callable[[Fields], Fields]) -> Action:
-    name = "The metric's result"
-    return lambda z: controls.vector(metric(controls.functions(z)), name, Cofunction)
+    def apply(z: Vector) -> Vector:
+        functions = controls.functions(z)
+        with users_code(controls.comm):
+            image = metric(functions)
+        return controls.vector(image, "The metric's result", Cofunction)
+
+    return apply
 
 
 def _sample_on_functions(prior: Prior, sample: Sample) -> Callable[[Fields], Fields]:

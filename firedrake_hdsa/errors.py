@@ -32,6 +32,15 @@ def warn(message: str | HDSAWarning) -> None:
     warnings.warn(message, HDSAWarning, stacklevel=level)
 
 
+def raise_interrupt(error: BaseException) -> None:
+    """PETSc wraps what a Python callback raises in an error of its own. Ctrl-C must stay Ctrl-C."""
+    cause: BaseException | None = error
+    while cause is not None:
+        if isinstance(cause, KeyboardInterrupt):
+            raise cause from None
+        cause = cause.__cause__ or cause.__context__
+
+
 def positive(value: object, name: str, *, or_zero: bool = False) -> float:
     """``value`` as a float, if it is finite and positive."""
     try:

@@ -9,8 +9,8 @@ from typing import Unpack
 from .arguments import Functional, Options, Runs, read_problem, read_runs
 from .data.states import StateVectors, as_state, read_state
 from .data.transfer import StateData
-from .errors import HDSAError, HDSAWarning, positive, warn, whole
-from .fields.ensemble import failing_together
+from .errors import HDSAError, HDSAWarning, positive, raise_interrupt, warn, whole
+from .fields.ensemble import failing_together, users_code
 from .fields.layout import Fields
 from .fields.reporting import progress_bar, stage
 from .fields.vectors import Vector, anywhere
@@ -148,16 +148,17 @@ class _Simulator:
         self._last: tuple[Vector, StateData] | None = None
 
     def __call__(self, z: Vector) -> StateVectors:
-        problem, state, cause = self._problem, None, None
-        try:
-            state = self._model(problem.user_controls.functions(z))
-        except Exception as error:
-            cause = error
-        self._last = z, state
+        problem, self._last = self._problem, (z, None)
+        control = problem.user_controls.functions(z)
         with failing_together(problem.model.members):
-            for message in filter(None, problem.comm.allgather(cause and repr(cause))):
-                raise HDSAError(f"The high-fidelity model raised {message}.") from cause
-            return read_state(problem.state_shape, state, "The high-fidelity model's result")
+            with users_code(problem.comm):
+                try:
+                    self._last = z, self._model(control)
+                except Exception as error:
+                    raise_interrupt(error)
+                    raise HDSAError(f"The high-fidelity model raised {error!r}.") from error
+            name = "The high-fidelity model's result"
+            return read_state(problem.state_shape, self._last[1], name)
 
     def rejected(self, loop: Loop) -> tuple[Fields, StateData] | None:
         """The last call's control and result, unless they have become a run."""

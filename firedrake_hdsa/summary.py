@@ -1,7 +1,7 @@
 """A printable account of one update."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -47,6 +47,8 @@ class Summary:
         μ in (H + μ M) s = −q, for each field of the control. It is zero at a strict minimum.
     uncorrected
         The names of what the objective reads from a solve that gets no correction.
+    checks
+        How each check ended: "passed", "failed" or "not possible". Empty with ``check=False``.
     """
 
     gamma: Numbers
@@ -62,6 +64,7 @@ class Summary:
     predicted: float
     damping: Numbers = 0.0
     uncorrected: tuple[str, ...] = ()
+    checks: Mapping[str, str] = field(default_factory=dict)
 
     def __str__(self) -> str:
         names = ("gamma", "epsilon", "zeta", "alpha") + ("curvature",) * bool(self.curvature)
@@ -78,6 +81,8 @@ class Summary:
         if self.uncorrected:
             names_read = ", ".join(self.uncorrected)
             lines.append(f"uncorrected {names_read}: read from the cheap model, and not in state")
+        outcomes = "; ".join(f"{name}: {outcome}" for name, outcome in self.checks.items())
+        lines.append(f"checks     {outcomes or 'not run'}")
         return "\n".join(lines)
 
 
@@ -85,7 +90,7 @@ class Summary:
 def summarise(problem: LinearisedProblem, posterior: Posterior, update: Update) -> Summary:
     prior, norm = posterior.prior, problem.hessian.geometry.norm
     z, weights = update.control, problem.hessian.weights
-    scales = [largest(problem.comm, weights[field.span]) for field in problem.controls.fields]
+    scales = [largest(problem.comm, weights[f.span]) for f in problem.controls.fields]
     return Summary(
         gamma=one_or_all(prior.covariance.gamma),
         epsilon=one_or_all(prior.covariance.epsilon),
@@ -100,4 +105,5 @@ def summarise(problem: LinearisedProblem, posterior: Posterior, update: Update) 
         predicted=problem.objective(z, posterior.mean.at(z)),
         damping=one_or_all(update.damping * np.array(scales)) if update.damping else 0.0,
         uncorrected=tuple(problem.derivatives.uncorrected()),
+        checks=dict(problem.checks),
     )

@@ -10,7 +10,7 @@ from .arguments import Functional, Runs, WorkOptions, read_problem, read_runs
 from .bayes.posterior import Posterior
 from .discrepancy import DiscrepancyPrior, unwrap_prior
 from .errors import one_of, pairs
-from .fields.ensemble import failing_together
+from .fields.ensemble import failing_together, users_code
 from .fields.layout import Fields, PerField
 from .fields.linalg import Parameters
 from .fields.reporting import stage
@@ -84,5 +84,7 @@ def update_control(
                 posterior = Posterior(unwrap_prior(prior, problem), controls, data, alpha, noise)
         result = update(problem, posterior, method, rank)
         if report is not None:
-            report(summarise(problem, posterior, result))
+            summary = summarise(problem, posterior, result)
+            with failing_together(problem.model.members), users_code(problem.comm):
+                report(summary)
         return problem.user_controls.functions(result.control)

@@ -1,6 +1,7 @@
 """Firedrake's Functions as plain vectors, and PETSc's linear algebra on those.
 
-`vectors` and `layout` convert and reduce. `matrices` has each field's mass and stiffness, `linalg`
-the Krylov solves, and `eigen` leading eigenvectors. `reporting` logs and shows progress.
-`internals` holds every private name of Firedrake and pyadjoint that the package uses.
+`vectors` and `layout` convert and reduce, whether or not a space is `restricted`. `matrices` has
+each field's mass and stiffness, `linalg` the Krylov solves, and `eigen` leading eigenvectors.
+`reporting` logs and shows progress, and `ensemble` raises errors on all ranks. `internals` holds
+every private name of Firedrake and pyadjoint that the package uses.
 """

@@ -1,11 +1,11 @@
-"""What the members of a Firedrake ensemble do together. A lone problem is an ensemble of one.
+"""Work that ranks, or the members of a Firedrake ensemble, do alone, and must leave together.
 
 ``members`` is the communicator between equal ranks of the members. They share the control, and each
-has its own tape and state.
+has its own tape and state. A lone problem is an ensemble of one.
 """
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 
 from mpi4py import MPI
 
@@ -13,16 +13,22 @@ from ..errors import HDSAError
 
 
 @contextmanager
-def failing_together(members: MPI.Comm) -> Iterator[None]:
-    """For work that each member does alone: if it fails on one, it raises on all."""
-    if members.size == 1:
+def failing_together(comm: MPI.Comm, who: str = "member {} of the ensemble") -> Iterator[None]:
+    """If the work fails on one rank of ``comm``, it raises on all."""
+    if comm.size == 1:
         yield
         return
     try:
         yield
-    except Exception as error:
-        members.allgather(str(error) or repr(error))
+    except BaseException as error:
+        comm.allgather((isinstance(error, KeyboardInterrupt), f"{type(error).__name__}: {error}"))
         raise
-    for member, message in enumerate(members.allgather(None)):
-        if message is not None:
-            raise HDSAError(f"On member {member} of the ensemble: {message}")
+    for rank, failure in enumerate(comm.allgather(None)):
+        if failure is not None:
+            kind = KeyboardInterrupt if failure[0] else HDSAError
+            raise kind(f"On {who.format(rank)}: {failure[1]}")
+
+
+def users_code(comm: MPI.Comm) -> AbstractContextManager[None]:
+    """Around a call of the user's code, which may well fail on one rank alone."""
+    return failing_together(comm, "rank {}")

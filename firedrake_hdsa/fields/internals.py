@@ -1,6 +1,7 @@
 """Every use of a name that Firedrake or pyadjoint keeps private or undocumented."""
 
 import copy
+import gc
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from typing import TypeAlias
@@ -11,6 +12,7 @@ import ufl
 from firedrake import dmhooks
 from firedrake.adjoint_utils import blocks
 from firedrake.adjoint_utils.checkpointing import DelegatedFunctionCheckpoint
+from firedrake.assemble import _FORM_CACHE_KEY
 from firedrake.assemble import get_assembler as get_assembler
 from firedrake.formmanipulation import split_form as split_form
 from pyadjoint import Block, Tape
@@ -87,6 +89,26 @@ def is_linear_solver(block: Block) -> bool:
     """Whether a block was recorded by a ``LinearVariationalSolver``."""
     solvers = vars(block).get("_ad_solvers")
     return solvers is not None and bool(solvers["forward_nlvs"]._problem.is_linear)
+
+
+def reused_solver(block: Block) -> dict:
+    """What all the blocks of one solver share."""
+    return vars(block)["_ad_solvers"]
+
+
+def compiler_parameters(form: ufl.BaseForm) -> dict | None:
+    """Those of a reused solver. The tape drops them, but its residual keeps its assembler."""
+    assemblers = getattr(form, "_cache", {}).get(_FORM_CACHE_KEY, {}).values()
+    return next(filter(None, (a._form_compiler_params for a in assemblers)), None)
+
+
+def preconditioning_form(block: ReusedSolveBlock) -> ufl.Form | None:
+    """The tape drops ``Jp`` too, and has no way back to the solver. This finds it, if it lives."""
+    for owner in gc.get_referrers(reused_solver(block)):
+        attributes = owner if isinstance(owner, dict) else getattr(owner, "__dict__", {})
+        if "_ad_problem" in attributes:
+            return attributes["_ad_problem"].Jp
+    return None
 
 
 def boundary_data(bc: fd.DirichletBC) -> ufl.core.expr.Expr:

@@ -9,6 +9,7 @@ from firedrake import Function
 from numpy.typing import ArrayLike
 
 from ..errors import HDSAError, positive
+from .restricted import unrestricted
 from .vectors import Rows, Space, Vector, dot, read, space_key, spans, write
 
 Fields: TypeAlias = Function | Sequence[Function]
@@ -49,10 +50,11 @@ class Layout:
         self.size = 0
         for entry, space in enumerate(self.spaces):
             start = self.size
-            for part, span in zip(space, spans(space)):
+            plain = unrestricted(space)
+            for part, span in zip(plain, spans(plain)):
                 where = slice(start + span.start, start + span.stop)
                 self.fields.append(
-                    Field(part.collapse() if len(space) > 1 else space, where, entry)
+                    Field(part.collapse() if len(plain) > 1 else plain, where, entry)
                 )
                 self.size = where.stop
             self.entries.append(slice(start, self.size))

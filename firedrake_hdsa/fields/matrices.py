@@ -34,7 +34,7 @@ class FieldMatrices:
                 "state or control that is defined throughout each cell, such as a DG field."
             )
         blocked = space.block_size > 1 and space.block_size == space.value_size
-        if blocked and not (self.discrete or space.boundary_set):
+        if blocked and not self.discrete:
             self.components = space.block_size
             space = fd.FunctionSpace(self.mesh, element.sub_elements[0])
         self.space = space

@@ -10,6 +10,8 @@ from firedrake.petsc import PETSc
 from mpi4py import MPI
 from pyadjoint import stop_annotating
 
+from ..errors import raise_interrupt
+
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 Item = TypeVar("Item")
@@ -24,7 +26,11 @@ def stage(name: str) -> Callable[[Callable[Arguments, Result]], Callable[Argumen
         @functools.wraps(function)
         def wrapper(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
             with stop_annotating(), event:
-                return function(*args, **kwargs)
+                try:
+                    return function(*args, **kwargs)
+                except PETSc.Error as error:
+                    raise_interrupt(error)
+                    raise
 
         return wrapper
 

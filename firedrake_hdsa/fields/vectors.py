@@ -6,12 +6,15 @@ product is always a sum over ranks. Vectors are never changed in place once they
 
 import math
 from collections.abc import Callable, Hashable
+from types import EllipsisType
 from typing import TypeAlias, TypeVar
 
 import numpy as np
 from firedrake import Cofunction, Function
 from firedrake.functionspaceimpl import WithGeometry
 from mpi4py import MPI
+
+from .restricted import node_order, unrestricted
 
 Space: TypeAlias = WithGeometry
 Vector: TypeAlias = np.ndarray
@@ -26,13 +29,15 @@ def is_real(space: Space) -> bool:
 
 
 def space_key(space: Space) -> Hashable:
-    """Equal for spaces whose Functions number their unknowns alike."""
-    return tuple((part.mesh(), part.ufl_element(), part.boundary_set) for part in space)
+    """Equal for spaces whose vectors number their unknowns alike."""
+    return tuple((part.mesh(), part.ufl_element()) for part in space)
 
 
 def spans(space: Space) -> list[slice]:
     """Where each field of a possibly mixed space lies in its vector."""
-    ends = np.cumsum([0, *(part.dof_dset.layout_vec.getLocalSize() for part in space)])
+    ends = np.cumsum(
+        [0, *(part.dof_dset.layout_vec.getLocalSize() for part in unrestricted(space))]
+    )
     return [slice(int(start), int(stop)) for start, stop in zip(ends, ends[1:])]
 
 
@@ -40,9 +45,13 @@ def size(space: Space) -> int:
     return spans(space)[-1].stop
 
 
+def _nodes(space: Space) -> np.ndarray | EllipsisType:
+    return node_order(space) if space.boundary_set else ...
+
+
 def read(function: Function | Cofunction) -> Vector:
     parts = [
-        dat.data_ro.ravel()
+        dat.data_ro[_nodes(space)].ravel()
         for dat, space in zip(function.dat, function.function_space())
         if function.comm.rank == 0 or not is_real(space)
     ]
@@ -53,7 +62,7 @@ def write(function: Written, vector: Vector) -> Written:
     space = function.function_space()
     for dat, part, span in zip(function.dat, space, spans(space)):
         values = function.comm.bcast(vector[span]) if is_real(part) else vector[span]
-        dat.data_wo[...] = values.reshape(dat.data_wo.shape)
+        dat.data_wo[_nodes(part)] = values.reshape(dat.data_wo.shape)
     return function
 
 

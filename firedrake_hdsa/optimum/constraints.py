@@ -8,6 +8,7 @@ import numpy as np
 from pyadjoint.optimization.constraints import Constraint, EqualityConstraint, InequalityConstraint
 
 from ..errors import HDSAError
+from ..fields.ensemble import users_code
 from ..fields.internals import UFLConstraint
 from ..fields.layout import Layout
 from ..fields.vectors import Action, Rows, Vector, largest, read, space_key
@@ -46,14 +47,19 @@ class _Adapter:
         self._constraint, self._layout, self._argument = constraint, layout, argument
         self._span = slice(None)  # the unknowns that its Jacobian covers
 
+    def _call(self, method: Callable[..., object], z: Vector, *others: object) -> object:
+        control = self._argument(z)
+        with users_code(self._layout.comm):
+            return method(control, *others)
+
     def values(self, z: Vector) -> np.ndarray:
-        return _numbers(self._constraint.function(self._argument(z)))
+        return _numbers(self._call(self._constraint.function, z))
 
     def jacobian(self, z: Vector) -> Rows:
         layout, count = self._layout, len(self.values(z))
         if type(self._constraint).jacobian is Constraint.jacobian:
             return np.array([self._adjoint_action(z, unit) for unit in np.eye(count)])
-        leaves = list(_leaves(self._constraint.jacobian(self._argument(z))))
+        leaves = list(_leaves(self._call(self._constraint.jacobian, z)))
         if not all(isinstance(leaf, (fd.Function, fd.Cofunction)) for leaf in leaves):
             return np.array([layout.scattered(row) for row in _numbers(leaves).reshape(count, -1)])
         rows = np.zeros((count, layout.size))
@@ -69,7 +75,7 @@ class _Adapter:
         else:
             weight = unit
         result = self._layout.functions(np.zeros(self._layout.size), dual=True)
-        self._constraint.jacobian_adjoint_action(self._argument(z), weight, result)
+        self._call(self._constraint.jacobian_adjoint_action, z, weight, result)
         return np.concatenate(list(map(read, _leaves(result))))
 
     def has_its_jacobian(self, z: Vector, direction: Vector) -> bool:

@@ -8,6 +8,7 @@ import numpy as np
 import petsctools
 
 from ..errors import HDSAError
+from ..fields.ensemble import users_code
 from ..fields.linalg import Parameters, krylov
 from ..fields.matrices import FieldMatrices, Geometry
 from ..fields.reporting import stage
@@ -76,7 +77,9 @@ class HessianSolver:
             return None
 
         def riesz_map(dual: Vector) -> Vector:
-            return read(choice(write(fd.Function(self.layout.spaces[entry].dual()), dual)))
+            cofunction = write(fd.Function(self.layout.spaces[entry].dual()), dual)
+            with users_code(self.comm):
+                return read(choice(cofunction))
 
         noise = self.layout.noise(3)[self.layout.entries[entry]]
         return riesz_map if largest(self.comm, riesz_map(noise) - noise) else None

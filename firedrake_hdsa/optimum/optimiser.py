@@ -8,7 +8,7 @@ import numpy as np
 import petsctools
 from firedrake.petsc import PETSc
 
-from ..errors import HDSAError
+from ..errors import HDSAError, raise_interrupt
 from ..fields.linalg import Shell, reason_name
 from ..fields.reporting import stage
 from ..fields.vectors import Action, Vector, anywhere
@@ -208,7 +208,10 @@ def _run_tao(problem: _Problem, box: Box, target: float) -> tuple[Vector, str]:
         try:
             tao.solve()
             z, reason = problem.control(x), reason_name(tao)
-        except PETSc.Error:  # the line search gives up so where there is no lower limit
+        except PETSc.Error as error:  # the line search gives up so where there is no lower limit
+            raise_interrupt(error)
+            if error.__cause__ is not None:  # a fault in a callback
+                raise
             z, reason = problem.best[1], "the line search failed"
             x.array_w[:] = (z - start) * problem.scale / problem.unit
         if problem.exception:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from firedrake.petsc import PETSc
 
 from ..data.controls import UserControls
 from ..data.states import StateShape, StateVectors
@@ -15,7 +16,7 @@ from ..fields.linalg import Parameters
 from ..fields.matrices import Geometry
 from ..fields.reporting import ticker
 from ..fields.vectors import Rows, Vector
-from ..tape import Derivatives, Model, Point, check_derivatives, check_replay
+from ..tape import Derivatives, Model, Outcome, Point, check_derivatives, check_replay
 from .bounds import Box
 from .constraints import Constraints
 from .damping import Convergence
@@ -52,6 +53,8 @@ class LinearisedProblem:
         H, and solves with it.
     quadratic
         The quadratic model that the linear update minimises.
+    checks
+        How each check ended.
     check, progress
         Whether to warn about the inputs, and whether to show progress bars.
     """
@@ -71,15 +74,19 @@ class LinearisedProblem:
         self.model, self.user_controls, self.optimum = model, user_controls, optimum
         self.controls, self.states, self.comm = model.controls, model.states, model.comm
         self.check, self.progress = check, progress and model.members.rank == 0
+        PETSc.garbage_cleanup(self.comm)
         self.point = Point(model, optimum)
+        self.checks: dict[str, Outcome] = {}
         if check:
-            check_replay(self.point)
+            self.checks = {"tape": "passed", **check_replay(self.point)}
         self.derivatives = derivatives = Derivatives(self.point)
         self.state_shape = StateShape(model.states, derivatives.reads, model.cut.series)
         self.hessian = hessian = HessianSolver(derivatives, constraints.involved, parameters)
         if check:
             free = hessian.optimised & (box.lower < optimum) & (optimum < box.upper)
-            check_derivatives(derivatives, lambda dual: hessian.precondition(dual, free))
+            self.checks["derivatives"] = check_derivatives(
+                derivatives, lambda dual: hessian.precondition(dual, free)
+            )
         self.feasible = FeasibleSet(box, constraints, hessian)
         self.start = self.feasible.project(optimum)
         self.quadratic = QuadraticModel(optimum, derivatives.gradient, self.feasible, hessian)
@@ -173,3 +180,4 @@ class LinearisedProblem:
         """Free the kept factorisations. They are made again if they are needed."""
         self.model.cache.clear()
         self.hessian.geometry.release()
+        PETSc.garbage_cleanup(self.comm)  # in parallel, PETSc objects wait for this to be freed

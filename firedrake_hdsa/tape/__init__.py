@@ -6,15 +6,17 @@ It offers `unwrap`, for the kinds of functional;
 to pyadjoint. The other modules are its own: see docs/architecture.md.
 """
 
-from .checks import check_derivatives, check_replay
 from .cut import State
 from .functional import as_reduced_functional
 from .model import Derivatives, Model, Partials, Point
+from .replay import Outcome, check_replay
+from .taylor import check_derivatives
 from .wrappers import unwrap
 
 __all__ = [
     "Derivatives",
     "Model",
+    "Outcome",
     "Partials",
     "Point",
     "State",

@@ -1,22 +1,30 @@
 """Refusals for scripts whose tape visibly differs from what they computed."""
 
 import firedrake as fd
-import ufl
+from mpi4py import MPI
 from pyadjoint.block_variable import BlockVariable
 from pyadjoint.placeholder import Placeholder
-from ufl.algorithms.analysis import extract_type
 
-from ..errors import HDSAError
+from ..errors import HDSAError, warn
 from ..fields import internals
 from ..fields.vectors import anywhere, read
-from .dataflow import DataFlow, expressions
+from .dataflow import DataFlow
+from .frozen import require_no_frozen_numbers, require_no_untaped_copies
 
 
-def audit(flow: DataFlow) -> None:
+def audit(flow: DataFlow, comm: MPI.Comm) -> None:
     _untaped_values(flow)
     _aliases(flow)
     _applied_conditions(flow)
-    _frozen_numbers(flow)
+    require_no_frozen_numbers(flow)
+    require_no_untaped_copies(flow, comm)
+    needed = {v for block in flow.blocks for v in flow.reads[block].values()}
+    for name in (function.name() for v, function in flow.repaired.items() if v in needed):
+        warn(
+            f"The control was assigned from {name}, and the tape's copy of {name} has changed "
+            "since: ROL iterates in the data that the two share. So your optimiser saw a wrong "
+            f"objective. The right {name} is used here. To avoid this, interpolate, not assign."
+        )
 
 
 def _untaped_values(flow: DataFlow) -> None:
@@ -28,9 +36,10 @@ def _untaped_values(flow: DataFlow) -> None:
             untaped = {key for key, v in flow.reads[block].items() if v is flow.untaped.get(key)}
             read_so_far |= untaped
             if untaped & active_objects:
+                name = flow.untaped[min(untaped & active_objects)].output.name
                 raise HDSAError(
                     "A Constant is assigned a value that depends on the control, and a form reads "
-                    "it. The tape does not follow Constants: use a Function in the R space."
+                    f"it: {name}. The tape does not follow it: use a Function in the R space."
                 )
             if any(isinstance(v, Placeholder) for v in flow.reads[block].values()):
                 raise HDSAError("Placeholders are not supported. Use a plain Function instead.")
@@ -42,7 +51,8 @@ def _untaped_values(flow: DataFlow) -> None:
             if isinstance(variable.output, fd.Constant):
                 raise HDSAError(
                     "A Constant is assigned after a form has read it, as with t.assign(...) in a "
-                    "time loop. Jhat replays every step with the last value, so its optimum is "
+                    f"time loop: {variable.output.name}. "
+                    "Jhat replays every step with the last value, so its optimum is "
                     "wrong too. Use t = Function(FunctionSpace(mesh, 'R', 0)), and optimise again."
                 )
             raise HDSAError(
@@ -111,25 +121,4 @@ def _applied_conditions(flow: DataFlow) -> None:
                 raise HDSAError(
                     f"bc.apply was called on {function.name()}, and the tape does not record it. "
                     "Pass the condition to solve or project, or multiply by a mask Function."
-                )
-
-
-def _frozen_numbers(flow: DataFlow) -> None:
-    """An assembled number that is put into a form becomes a literal there."""
-    numbers = {abs(v.output) for v in flow.active if isinstance(v.output, float)}
-    # Only a number with many digits cannot have been typed by chance.
-    numbers = {number for number in numbers if float(f"{number:.9g}") != number}
-    seen: dict[int, object] = {}
-    for block in flow.blocks:
-        for expression in expressions(block):
-            if id(expression) in seen or not isinstance(expression, (ufl.Form, ufl.core.expr.Expr)):
-                continue
-            seen[id(expression)] = expression
-            literals = extract_type(expression, ufl.classes.FloatValue)
-            if not numbers.isdisjoint(abs(float(literal)) for literal in literals):
-                raise HDSAError(
-                    "An assembled number that depends on the control is used inside a form, where "
-                    "the tape takes it for a constant. Assign it to a Function in the R space, "
-                    "and use that in the form. If it is meant to stay fixed, assemble it with "
-                    "annotation off."
                 )

@@ -1,5 +1,6 @@
 """Dirichlet conditions as maps between their data and the solution's unknowns."""
 
+import copy
 from collections.abc import Hashable, Sequence
 from functools import reduce
 
@@ -7,6 +8,7 @@ import numpy as np
 from firedrake import DirichletBC, Function
 
 from ..fields.internals import boundary_path
+from ..fields.restricted import is_restricted, unrestricted
 from ..fields.vectors import Space, Vector, size, write
 from .nodes import PerInput
 
@@ -26,8 +28,14 @@ class Boundary:
     """Where a list of Dirichlet conditions writes. The last one wins at a shared node."""
 
     def __init__(self, space: Space, bcs: Sequence[DirichletBC]) -> None:
-        self.bcs = [bc.reconstruct(g=0) for bc in bcs]
         self.key = boundary_key(bcs)
+        if is_restricted(space):
+            whole = Function(space := unrestricted(space))
+            bcs = [
+                DirichletBC(constrained_part(whole, bc).function_space(), 0, bc.sub_domain)
+                for bc in bcs
+            ]
+        self.bcs = [bc.reconstruct(g=0) for bc in bcs]
         self.free = np.ones(size(space), dtype=bool)
         # For each condition: the unknowns that it sets, their places in its data, and its size.
         self._maps: list[tuple[Vector, Vector, int]] = []
@@ -39,6 +47,15 @@ class Boundary:
             rows = targets[nodes].ravel()
             self._maps.insert(0, (rows[self.free[rows]], sources[self.free[rows]], targets.size))
             self.free[rows] = False
+
+    def __len__(self) -> int:
+        return len(self._maps)
+
+    def with_start(self) -> "Boundary":
+        """With one more item of data: a solver's starting value, which sets the free unknowns."""
+        extended, rows = copy.copy(self), np.flatnonzero(self.free)
+        extended._maps = [*self._maps, (rows, rows, self.free.size)]
+        return extended
 
     def lift(self, data: PerInput) -> Vector:
         """The vector with each condition's data on its nodes, and zero elsewhere."""

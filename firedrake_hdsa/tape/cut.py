@@ -15,7 +15,8 @@ from ..fields.vectors import Space, size, spans
 from .dataflow import DataFlow
 from .nodes import Node
 from .solves import SolveNode
-from .sweeps import ancestors
+from .sweeps import ancestors, descendants
+from .timesteps import earlier_steps, later_steps, model_solves
 
 State: TypeAlias = fd.Function | Control | Sequence[fd.Function | Control]
 
@@ -59,23 +60,11 @@ def _locate(item: fd.Function | Control, needed: Sequence[Node]) -> Observed:
     return Observed(versions[-1] if versions else BlockVariable(function), field)
 
 
-def _other_time_steps(nodes: Sequence[Node], state: set[BlockVariable]) -> set[BlockVariable]:
-    """Every version of the state, and every result of the equations that lead to it."""
-    solves = [node for node in ancestors(nodes, state) if isinstance(node, SolveNode)]
-    functions = {id(v.output) for v in [*state, *(node.output for node in solves)]}
-    equations = {n.equation for n in solves if not isinstance(n.block, internals.ProjectBlock)}
-    return {
-        node.output
-        for node in nodes
-        if id(node.output.output) in functions or getattr(node, "equation", None) in equations
-    }
-
-
 class Cut:
     """The nodes before and after the state.
 
-    A discrepancy never feeds a later time step. So the cut also runs through the other time steps,
-    with nothing added there.
+    The discrepancy flows from the state into every step that follows, except into a solve that
+    leads to another value of the state. That is a listed one, or a later time step of one.
 
     Attributes
     ----------
@@ -92,6 +81,8 @@ class Cut:
         The nodes before the cut, without and with those that only make initial guesses.
     objective
         The nodes after it.
+    nodes
+        All of them, in order.
     """
 
     def __init__(
@@ -104,13 +95,25 @@ class Cut:
                 "the Function as the solve reads it, before anything overwrites that Function."
             )
         located = [_locate(item, needed) for item in state]
-        listed = {item.variable for item in located}
-        stops = listed | _other_time_steps(nodes, listed)
+        bare = {id(o.variable.output) for o, g in zip(located, state) if not isinstance(g, Control)}
+        pinned = {item.block_variable for item in state if isinstance(item, Control)}
+        values = {item.variable for item in located}
+        values |= {node.output for node in needed if id(node.output.output) in bare}
+        values.update(
+            *(earlier_steps(needed, o.variable) for o in located if o.variable not in pinned)
+        )
+        values |= later_steps(needed, values, pinned, flow.controls)
+        before = {node.output for node in ancestors(needed, values)}
+        after = {node.output for node in descendants(needed, values)}
+        solves = {node.output for node in needed if isinstance(node, SolveNode)}
+        stops = values | (solves & before) | (solves - after)
         self.objective = ancestors(nodes, [flow.objective], stops)
         inputs = dict.fromkeys(v for node in self.objective for v in node.inputs)
         self.variables = [v for v in inputs if v in stops and v not in flow.controls]
         self.replay = ancestors(nodes, self.variables, guesses=True)
         self.model = ancestors(nodes, self.variables)
+        used = {*self.replay, *self.objective}
+        self.nodes = [node for node in nodes if node in used]
 
         self.observed: list[Observed] = []
         self.series: list[tuple[str, int, int]] = []
@@ -139,22 +142,19 @@ class Cut:
         on_cut = set(self.variables)
         steps = [node for node in self.model if node.output in on_cut]
         own = [node.output for node in steps if node.output.output is item.variable.output]
-        equations = {n.output: n.equation for n in steps if isinstance(n, SolveNode)}
-        alike = [v for v, equation in equations.items() if equation is equations.get(item.variable)]
         named = {id(other.variable.output) for other in located} - {id(item.variable.output)}
-        if len(own) == 1 and alike and not any(id(v.output) in named for v in alike):
-            return alike
-        return own
+        if len(own) != 1:
+            return own
+        earlier = [v for v in earlier_steps(self.model, item.variable) if v in on_cut]
+        return own if any(id(v.output) in named for v in earlier) else earlier + own
 
     def uncorrected(self) -> list[tuple[BlockVariable, int | None]]:
         """The results of solves that reach the objective, but that no discrepancy reaches.
 
         Where only some fields of a variable are listed, each of its other fields is one.
         """
-        solved: set[BlockVariable] = set()
-        for node in self.model:
-            if _solves_a_model(node) or not solved.isdisjoint(node.inputs):
-                solved.add(node.output)
+        solved = {node.output for node in model_solves(self.model)}
+        solved |= {node.output for node in descendants(self.model, solved)}
         corrected, listed = {item.variable for item in self.observed}, set(self.observed)
         found: list[tuple[BlockVariable, int | None]] = []
         for variable in filter(solved.__contains__, self.variables):
@@ -163,16 +163,7 @@ class Cut:
             elif Observed(variable) not in listed:
                 fields = range(len(variable.output.function_space()))
                 found += [(variable, i) for i in fields if Observed(variable, i) not in listed]
-        for node in self.objective:
-            if not corrected.isdisjoint(node.inputs):
-                corrected.add(node.output)
-            elif _solves_a_model(node):
-                found.append((node.output, None))
         return found
-
-
-def _solves_a_model(node: Node) -> bool:
-    return isinstance(node, SolveNode) and not isinstance(node.block, internals.ProjectBlock)
 
 
 def _fixed_readings(flow: DataFlow, function: fd.Function) -> int:

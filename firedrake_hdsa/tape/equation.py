@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from contextlib import closing
+from functools import cached_property
 
 import firedrake as fd
 import numpy as np
@@ -9,15 +10,16 @@ import ufl
 from ufl import Form
 
 from ..errors import HDSAError
-from ..fields.vectors import Vector, norm, read, write
+from ..fields.vectors import Vector, dot, norm, read, space_key, write
 from .blockmatrix import assembler
 from .boundary import Boundary, constrained_part
 from .cache import CacheScope
 from .fallback import to_vector
 from .forms import Assembly, OperatorForm
-from .jacobian import TARGET, Jacobian
+from .jacobian import Jacobian
+from .linear_solver import TARGET, LinearSystem
 from .settings import Settings
-from .symbolic import fill, zero_like
+from .symbolic import fill, switches_on, zero_like
 
 ROUND_OFF = 1e-13  # a Newton step of this relative size changes nothing
 
@@ -42,8 +44,11 @@ class Equation:
         self.space = residual.coefficients[-1].function_space()
         derivative = residual.jacobian_form(self.unknown)
         if derivative is None:
-            raise ValueError("the equation does not involve its unknown")
-        self.linear = self.unknown not in derivative.places
+            raise HDSAError("An equation on the tape has no derivative by its own unknown.")
+        switch = switches_on(residual.form, residual.coefficients[-1])
+        self.linear = self.unknown not in derivative.places and not switch
+        self.operator_inputs = derivative.places
+        self._candidates = settings.with_fallbacks()
         self._operators = [derivative]
         if preconditioner is not None:
             self._operators.append(OperatorForm(preconditioner, residual.coefficients))
@@ -63,9 +68,8 @@ class Equation:
             }
             form, *others = (ufl.replace(operator.form, own) for operator in self._operators)
             bcs, options = self.boundary.bcs, self.residual.options
-            return Jacobian(
-                form, next(iter(others), None), bcs, own[shared[-1]], self.settings, options
-            )
+            system = LinearSystem(form, next(iter(others), None), bcs, own[shared[-1]], options)
+            return Jacobian(system, self._candidates)
 
         return scope.keep(self._key, [values[place] for place in places], build)
 
@@ -79,6 +83,22 @@ class Equation:
             for jacobian in (self._operators[0].form, form)
         )
         return not norm(comm, ours - theirs) > 1e-10 * norm(comm, ours)
+
+    @cached_property
+    def _sample(self) -> Vector:
+        """F at arbitrary values, which are equal for all coefficients of one size but the last."""
+        comm, values = self.space.comm, []
+        for place, coefficient in enumerate(self.residual.coefficients):
+            size = to_vector(comm, coefficient).size
+            values.append(0.5 + 0.1 * np.sin((1 + (place == self.unknown)) * (1 + np.arange(size))))
+        return self.free_residual(values)
+
+    def is_same_as(self, other: "Equation") -> bool:
+        """Whether the two differ only in their data and by a factor, however they are written."""
+        if self is other or space_key(self.space) != space_key(other.space):
+            return self is other
+        comm, left, right = self.space.comm, self._sample, other._sample
+        return abs(dot(comm, left, right)) > (1 - 1e-12) * norm(comm, left) * norm(comm, right)
 
     def free_residual(self, values: Sequence[Vector]) -> Vector:
         """F, with zeros in the rows of the Dirichlet conditions."""

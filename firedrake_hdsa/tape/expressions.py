@@ -11,6 +11,7 @@ from mpi4py import MPI
 from ufl.core.expr import Expr
 
 from ..fields.linalg import Parameters
+from ..fields.restricted import unrestricted
 from ..fields.vectors import Space, Vector, dot, from_number, is_real, read, write
 from .cache import CacheScope
 from .nodes import LinearMap
@@ -93,12 +94,14 @@ class Interpolation(SymbolicMap):
     """``interpolate(expression, space, **options)``, as a function of its `terminals`."""
 
     def __init__(self, expression: Expr, space: Space, options: Parameters) -> None:
-        originals = terminals(expression)
+        originals, space = terminals(expression), unrestricted(space)
         self._dual = Cofunction(space.dual())
         super().__init__(space.comm, list(map(zero_like, originals)), self._dual)
         self._expression = ufl.replace(expression, dict(zip(originals, self.coefficients)))
         self._space, self._options = space, options
         self._value = self._assembler(self._expression, space)
+        if options.get("default_missing_val"):  # a constant, so it has no part in the derivatives
+            self._options = {**options, "default_missing_val": 0.0}
 
     def _assembler(self, expression: Expr | None, target: Space | Cofunction) -> Assembler | None:
         if expression is None:

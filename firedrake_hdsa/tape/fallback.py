@@ -1,6 +1,7 @@
 """Any other block, run by pyadjoint's own code on block variables of our own."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 
 import firedrake as fd
 import ufl
@@ -8,6 +9,8 @@ from mpi4py import MPI
 from pyadjoint import AdjFloat, Block
 from pyadjoint.block_variable import BlockVariable
 
+from ..errors import HDSAError, raise_interrupt
+from ..fields.ensemble import users_code
 from ..fields.internals import rewired
 from ..fields.vectors import Vector, from_number, read, total, write
 from .cache import CacheScope
@@ -33,6 +36,20 @@ class FallbackNode(Node):
         super().__init__(block, list(dict.fromkeys(numeric)), output)
         self.comm = comm
 
+    @contextmanager
+    def running(self, what: str) -> Iterator[None]:
+        """The block's code is not ours, and may fail on one rank alone."""
+        with users_code(self.comm):
+            try:
+                yield
+            except Exception as error:
+                raise_interrupt(error)
+                raise HDSAError(
+                    f"A {type(self.block).__name__} on the tape failed in its {what} "
+                    f"({type(error).__name__}: {error}). Write that step with solve, assemble, "
+                    "interpolate or assign, or give the block its tangent and Hessian methods."
+                ) from error
+
     def wrap(
         self, variable: BlockVariable, vector: Vector | None, *, dual: bool = False
     ) -> Terminal | AdjFloat | None:
@@ -41,9 +58,10 @@ class FallbackNode(Node):
             return None
         if isinstance(like, float):
             return AdjFloat(total(self.comm, vector))
-        if dual:
-            return write(fd.Function(like.function_space().dual()), vector)
-        return fill(zero_like(like), vector)
+        if isinstance(like, fd.Constant):
+            return fill(zero_like(like), vector)
+        space = like.function_space()
+        return write(fd.Function(space.dual() if dual else space), vector)
 
     def unwrap(self, value: Terminal | float | None) -> Vector | None:
         if value is None or isinstance(value, ufl.ZeroBaseForm):
@@ -65,7 +83,8 @@ class FallbackNode(Node):
 
     def evaluate(self, values: Values, scope: CacheScope, scratch: CacheScope) -> Vector:
         block, _, output = self.clone({v: values[v] for v in self.inputs}, [])
-        block.recompute()
+        with self.running("replay"):
+            block.recompute()
         return to_vector(self.comm, output.saved_output)
 
     def linearise(self, values: Values, active: Sequence[int], scope: CacheScope) -> Linearisation:
@@ -92,14 +111,16 @@ class FallbackLinearisation:
     def tangent(self, tangents: PerInput) -> Vector | None:
         block, copies, result = self._node.clone(self._values, self._active)
         self._seed(copies, tangents)
-        block.evaluate_tlm(markings=True)
+        with self._node.running("tangent"):
+            block.evaluate_tlm(markings=True)
         return self._node.unwrap(result.tlm_value)
 
     def adjoint(self, weight: Vector) -> tuple[PerInput, SecondAdjoint]:
         node = self._node
         block, copies, result = node.clone(self._values, self._active)
         result.adj_value = node.wrap(result, weight, dual=True)
-        block.evaluate_adj(markings=True)
+        with node.running("adjoint"):
+            block.evaluate_adj(markings=True)
 
         def second(inputs: PerInput, output: Vector | None, change: Vector | None) -> PerInput:
             self._seed([*copies, result], [*inputs, output])
@@ -108,7 +129,8 @@ class FallbackLinearisation:
             result.adj_value = node.wrap(result, weight, dual=True)
             seed = 0 * weight if change is None else change
             result.hessian_value = node.wrap(result, seed, dual=True)
-            block.evaluate_hessian(markings=True)
+            with node.running("Hessian"):
+                block.evaluate_hessian(markings=True)
             return self._results([copy.hessian_value for copy in copies])
 
         return self._results([copy.adj_value for copy in copies]), second

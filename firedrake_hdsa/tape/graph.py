@@ -16,12 +16,13 @@ from ufl.core.expr import Expr
 
 from ..fields import internals
 from ..fields.linalg import Parameters
+from ..fields.restricted import with_unrestricted_arguments
 from ..fields.vectors import Space, space_key, write
 from .dataflow import DataFlow
 from .expressions import Interpolation
 from .forms import Assembly
 from .nodes import ExplicitNode, Node, Values
-from .settings import Settings, solver_arguments
+from .settings import Settings
 from .symbolic import Loads, Terminal, Unsupported, signature, split_sum, terminals
 
 Shared = TypeVar("Shared")
@@ -38,8 +39,6 @@ class Graph:
         The values that they take as given.
     active
         The variables that depend on the controls.
-    settings
-        Those of every solve that the objective needs.
     """
 
     def __init__(self, flow: DataFlow, comm: MPI.Comm) -> None:
@@ -48,9 +47,9 @@ class Graph:
         self.constants: Values = {}
         self.active = set(flow.active)
         solves = [block for block in flow.blocks if isinstance(block, internals.SolveBlock)]
-        self.settings = [Settings.of(solver_arguments(block)) for block in solves]
+        used = [Settings.of(flow.arguments(block)) for block in solves]
         self._matrix_free = any(
-            settings.solver_parameters.get("mat_type") == "matfree" for settings in self.settings
+            settings.solver_parameters.get("mat_type") == "matfree" for settings in used
         )
         self._shared: dict[Hashable, object] = {}
 
@@ -116,7 +115,8 @@ class Graph:
         factors: dict[int, float] = {}
         for factor, load in loads:
             factors[places[id(load)]] = factors.get(places[id(load)], 0.0) + factor
-        form = ufl.replace(reduce(add, forms), dict(zip(items, coefficients)))
+        form = with_unrestricted_arguments(reduce(add, forms))
+        form = ufl.replace(form, dict(zip(items, coefficients)))
         return Assembly(
             self.comm, form, coefficients, factors, matrix_free=self._matrix_free, compiler=compiler
         )

@@ -75,10 +75,9 @@ class Model:
         self.flow = DataFlow(tape, self.objective_variable, self.control_variables, pinned)
         require_fixed_meshes(self.flow)
         if check:
-            audit(self.flow)
+            audit(self.flow, self.comm)
         graph = translate(self.flow, self.comm)
         self.constants, self.active = graph.constants, graph.active
-        self.solver_tolerance = max((s.tolerance for s in graph.settings), default=0.0)
         self.cut = Cut(items, self.flow, graph.nodes)
         spaces = [item.space for item in self.cut.observed]
         self.states = Layout(

@@ -1,4 +1,4 @@
-"""Maps that act unknown by unknown: ``assign``, and taking or setting a field of a mixed space."""
+"""Maps that act unknown by unknown: ``assign``, dot products, and the fields of a mixed space."""
 
 import operator
 from collections.abc import Callable, Sequence
@@ -8,9 +8,10 @@ import firedrake as fd
 import numpy as np
 import sympy
 import ufl
+from mpi4py import MPI
 from ufl.core.expr import Expr
 
-from ..fields.vectors import Space, Vector, from_number, is_real, size, spans, total
+from ..fields.vectors import Space, Vector, dot, from_number, is_real, size, spans, total
 from .cache import CacheScope
 from .nodes import LinearMap
 from .symbolic import Terminal
@@ -123,6 +124,31 @@ class LinearSum:
         self, i: int, j: int, values: Sequence[Vector], weight: Vector, scope: CacheScope
     ) -> None:
         return None
+
+
+class Pairing:
+    """Σ_k factors_k ⟨x_2k, x_2k+1⟩, as from ``assemble(action(cofunction, function))``."""
+
+    def __init__(self, comm: MPI.Comm, factors: Sequence[float]) -> None:
+        self._comm, self._factors = comm, factors
+
+    def value(self, values: Sequence[Vector]) -> Vector:
+        terms = zip(self._factors, values[::2], values[1::2])
+        return from_number(self._comm, sum(f * dot(self._comm, b, u) for f, b, u in terms))
+
+    def jacobian(self, i: int, values: Sequence[Vector], scope: CacheScope) -> LinearMap:
+        comm, partner = self._comm, self._factors[i // 2] * values[i ^ 1]
+        return LinearMap(
+            lambda x: from_number(comm, dot(comm, partner, x)), lambda y: total(comm, y) * partner
+        )
+
+    def hessian(
+        self, i: int, j: int, values: Sequence[Vector], weight: Vector, scope: CacheScope
+    ) -> LinearMap | None:
+        if j != i ^ 1:  # not its partner
+            return None
+        factor = self._factors[i // 2] * total(self._comm, weight)
+        return LinearMap(lambda x: factor * x, lambda y: factor * y)
 
 
 def selection(space: Space, index: int) -> LinearMap:

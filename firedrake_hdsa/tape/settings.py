@@ -9,12 +9,18 @@ import petsctools
 from ..fields import internals
 from ..fields.linalg import Parameters
 
+DIRECT = ("lu", "cholesky")
+DIAGONAL = ("jacobi", "pbjacobi")
+
 
 def solver_arguments(block: internals.SolveBlock) -> Parameters:
-    """The keyword arguments of a solve, including ``J`` and ``Jp``."""
+    """The keyword arguments of a solve, including those that a reused solver's problem has."""
     arguments = dict(zip(("J", "Jp"), block.forward_args), **block.forward_kwargs)
     if isinstance(block, internals.ReusedSolveBlock):
         arguments["J"] = block.problem_J
+        arguments["form_compiler_parameters"] = internals.compiler_parameters(block.lhs)
+        if Settings.of(arguments).solver_parameters.get("pc_type", "lu") not in ("lu", "jacobi"):
+            arguments["Jp"] = internals.preconditioning_form(block)
     return arguments
 
 
@@ -49,6 +55,28 @@ class Settings:
             given.update(fd.PETSc.Options(self.options_prefix.rstrip("_") + "_").getAll())
         names = [f"{solver}_{kind}tol" for solver in ("ksp", "snes") for kind in "ras"]
         return max(float(given.get(name, 0.0)) for name in names)
+
+    @property
+    def is_one_application(self) -> bool:
+        """Whether a linear solve is one application of something that need not be exact."""
+        given = self.solver_parameters
+        return given.get("ksp_type") == "preonly" and given.get("pc_type", "lu") not in DIRECT
+
+    @property
+    def is_one_diagonal_step(self) -> bool:
+        """As in mass lumping by ``pc_jacobi_type``."""
+        return self.is_one_application and self.solver_parameters["pc_type"] in DIAGONAL
+
+    def with_fallbacks(self) -> list["Settings"]:
+        """These, then their preconditioner in a Krylov method for any matrix, then LU."""
+        flexible = {**self.solver_parameters, "ksp_type": "fgmres", "ksp_max_it": 200}
+        flexible.update(ksp_pc_side="right", ksp_norm_type="unpreconditioned")
+        singular = {"mat_mumps_icntl_24": 1} if self.nullspace else {}
+        return [
+            self,
+            replace(self, solver_parameters=flexible),
+            replace(self, solver_parameters=singular, options_prefix=None),
+        ]
 
     def arguments(self, state: fd.Function) -> Parameters:
         appctx = {**(self.appctx or {}), "state": state}

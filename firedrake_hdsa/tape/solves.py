@@ -8,7 +8,9 @@ from pyadjoint import Block
 from pyadjoint.block_variable import BlockVariable
 
 from ..errors import HDSAError
-from ..fields.vectors import Vector
+from ..fields import internals
+from ..fields.vectors import Vector, norm
+from .boundary import Boundary
 from .cache import CacheScope
 from .equation import Equation
 from .jacobian import Jacobian
@@ -16,7 +18,11 @@ from .nodes import ExplicitLinearisation, Linearisation, Node, PerInput, SecondA
 
 
 class SolveNode(Node):
-    """Its inputs are the equation's coefficients but the last, then the data of each condition."""
+    """Its inputs are the equation's coefficients but the last, then the data of each condition.
+
+    A solve that ``is_inexact`` applies a fixed diagonal P once: u = s − P⁻¹ F(x, s). That has the
+    form of a linear solve, where s is the boundary data. Here s also has the start, a last input.
+    """
 
     def __init__(
         self,
@@ -25,9 +31,12 @@ class SolveNode(Node):
         equation: Equation,
         guess: BlockVariable | None,
         recorded: Callable[[], Vector],
+        is_inexact: bool,
     ) -> None:
         super().__init__(block, inputs, block.get_outputs()[0])
-        self.equation = equation
+        self.equation, self.is_inexact, self._boundary = equation, is_inexact, equation.boundary
+        if len(inputs) > equation.unknown + len(equation.boundary):
+            self._boundary = equation.boundary.with_start()
         self.guess = None if equation.linear else guess
         # The solution on the tape is Newton's second guess, and fixes what a nullspace leaves open.
         self._recorded = recorded() if equation.settings.nullspace or self.guess else None
@@ -35,11 +44,11 @@ class SolveNode(Node):
     def evaluate(self, values: Values, scope: CacheScope, scratch: CacheScope) -> Vector:
         equation, recorded = self.equation, self._recorded
         inputs = [values[variable] for variable in self.inputs]
-        given, lift = inputs[: equation.unknown], equation.boundary.lift(inputs[equation.unknown :])
+        given, lift = inputs[: equation.unknown], self._boundary.lift(inputs[equation.unknown :])
         if equation.linear:
             residual = equation.free_residual([*given, lift])
             jacobian = equation.jacobian([*given, lift], scope)()
-            solution = lift - jacobian.solve(residual)
+            solution = lift - jacobian.solve(residual, once=self.is_inexact)
             return solution if recorded is None else solution + jacobian.null_part(recorded)
         free = equation.boundary.free
         try:
@@ -50,9 +59,27 @@ class SolveNode(Node):
                 raise
             return equation.solve_nonlinear(given, np.where(free, recorded, lift), scratch)
 
+    @property
+    def pyadjoint_differs(self) -> bool:
+        """Its replay starts from zero, and drops a reused solver's compiler parameters."""
+        reused = isinstance(self.block, internals.ReusedSolveBlock)
+        return self.is_inexact or (reused and bool(self.equation.residual.options))
+
+    def relative_residual(self, values: Values, solution: Vector) -> float:
+        """‖F(solution)‖ / ‖F(0)‖, with the boundary values of ``solution`` in both."""
+        equation = self.equation
+        given = [values[variable] for variable in self.inputs[: equation.unknown]]
+        left, initial = (
+            norm(equation.space.comm, equation.free_residual([*given, u]))
+            for u in (solution, solution * ~equation.boundary.free)
+        )
+        return left / initial if initial else np.inf
+
     def linearise(self, values: Values, active: Sequence[int], scope: CacheScope) -> Linearisation:
         point = [values[v] for v in [*self.inputs[: self.equation.unknown], self.output]]
-        return SolveLinearisation(self.equation, point, active, scope)
+        return SolveLinearisation(
+            self.equation, self._boundary, point, active, scope, once=self.is_inexact
+        )
 
 
 class SolveLinearisation:
@@ -62,11 +89,18 @@ class SolveLinearisation:
     """
 
     def __init__(
-        self, equation: Equation, point: Sequence[Vector], active: Sequence[int], scope: CacheScope
+        self,
+        equation: Equation,
+        boundary: Boundary,
+        point: Sequence[Vector],
+        active: Sequence[int],
+        scope: CacheScope,
+        *,
+        once: bool,
     ) -> None:
         self._equation, self._point, self._scope = equation, point, scope
         self._unknown = unknown = equation.unknown
-        self._boundary = equation.boundary
+        self._boundary, self._once = boundary, once
         self._coefficients = [i for i in active if i < unknown]
         self._conditions = [i - unknown for i in active if i >= unknown]
         self._residual = ExplicitLinearisation(
@@ -80,7 +114,7 @@ class SolveLinearisation:
     def _solve(self, rhs: Vector, *, transposed: bool) -> Vector:
         """−A⁻¹ rhs or −A⁻ᵀ rhs"""
         free = self._boundary.free
-        return self._jacobian().solve(-rhs * free, transposed=transposed) * free
+        return self._jacobian().solve(-rhs * free, transposed=transposed, once=self._once) * free
 
     def tangent(self, tangents: PerInput) -> Vector | None:
         """u̇ = ġ − A⁻¹ (F_x ẋ + F_u ġ)"""
@@ -93,7 +127,7 @@ class SolveLinearisation:
         multiplier = self._solve(weight, transposed=True)
         wanted = self._coefficients + [self._unknown] * bool(self._conditions)
         *results, reaction = self._residual.transpose(multiplier, wanted)
-        for index in range(len(self._boundary.bcs)):
+        for index in range(len(self._boundary)):
             if reaction is not None and index in self._conditions:
                 results.append(self._boundary.restrict(index, weight + reaction))
             else:
@@ -108,7 +142,7 @@ class SolveLinearisation:
             """With L = λ · F: L_xx ẋ + L_xu u̇, plus the adjoint of ẇ + L_ux ẋ + L_uu u̇."""
             tangents = [*inputs[: self._unknown], output]
             *direct, on_state = self._residual.second_order_terms(hessians, tangents)
-            direct += [None] * len(self._boundary.bcs)
+            direct += [None] * len(self._boundary)
             if (change := add(change, on_state)) is None:
                 return direct
             return list(map(add, direct, self._transpose(change)[0]))

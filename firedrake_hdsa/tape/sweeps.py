@@ -6,24 +6,35 @@ from contextlib import closing, contextmanager
 from pyadjoint import Block
 from pyadjoint.block_variable import BlockVariable
 
-from ..errors import HDSAError
+from ..errors import HDSAError, raise_interrupt
 from .cache import CacheScope
 from .nodes import Linearisation, Node, PerInput, SecondAdjoint, Values
 
 
 @contextmanager
 def errors_attributed_to(block: Block) -> Iterator[None]:
-    """Turn a failure inside one step into a refusal that names the step."""
+    """What is not a refusal here is a fault of this package, and must not pass for the user's."""
     try:
         yield
     except (HDSAError, MemoryError):
         raise
     except Exception as error:
-        raise HDSAError(
-            f"A {type(block).__name__} on the tape could not be replayed or differentiated twice "
-            f"({type(error).__name__}: {error}). Write that step with solve, assemble, "
-            "interpolate or assign, or give the block its tangent and Hessian methods."
-        ) from error
+        raise_interrupt(error)
+        error.add_note(
+            f"This happened inside firedrake-hdsa, at a {type(block).__name__} on the tape. It is "
+            "not a fault of your script. Please report it."
+        )
+        raise
+
+
+def descendants(nodes: Sequence[Node], sources: Iterable[BlockVariable]) -> list[Node]:
+    """The nodes that depend on ``sources``, in order."""
+    reached, found = set(sources), []
+    for node in nodes:
+        if not reached.isdisjoint(node.inputs):
+            found.append(node)
+            reached.add(node.output)
+    return found
 
 
 def ancestors(

@@ -13,6 +13,7 @@ from ufl.algorithms.signature import compute_expression_signature
 from ufl.core.expr import Expr
 from ufl.domain import extract_domains
 
+from ..fields.restricted import unrestricted
 from ..fields.vectors import Vector, space_key, write
 
 Terminal: TypeAlias = Function | Cofunction | Constant
@@ -69,10 +70,16 @@ def split_sum(expression: BaseForm | int, factor: float = 1.0) -> tuple[list[For
     raise Unsupported
 
 
+def switches_on(form: Form, coefficient: Terminal) -> bool:
+    """Whether a condition reads ``coefficient``, which the form's derivative does not show."""
+    conditions = extract_type(form, ufl.classes.Condition)
+    return any(coefficient in terminals(condition) for condition in conditions)
+
+
 def zero_like(terminal: Terminal) -> Terminal:
     if isinstance(terminal, Constant):
         return Constant(np.zeros(terminal.ufl_shape))
-    return Function(terminal.function_space())
+    return Function(unrestricted(terminal.function_space()))
 
 
 def fill(terminal: Terminal, value: Vector) -> Terminal:

@@ -16,9 +16,9 @@ from .dataflow import DataFlow
 from .fallback import NUMERIC, FallbackNode
 from .graph import Graph
 from .nodes import ExplicitNode, LinearMap, Node
-from .pointwise import Assignment, LinearSum, merger, selection
+from .pointwise import Assignment, LinearSum, Pairing, merger, selection
 from .sweeps import errors_attributed_to, evaluate
-from .symbolic import Unsupported, zero_like
+from .symbolic import Unsupported, terminals, zero_like
 from .translate_solve import translate_solve
 
 
@@ -38,8 +38,7 @@ def translate(flow: DataFlow, comm: MPI.Comm) -> Graph:
     graph.nodes.reverse()
     known = {*flow.controls, *graph.constants, *(node.output for node in graph.nodes)}
     graph.constants.update({v: flow.value(v, comm) for v in wanted if v not in known})
-    if flow.scheduled:
-        _recompute_constants(graph)
+    _recompute_constants(graph)
     return graph
 
 
@@ -108,6 +107,8 @@ def _assemble(graph: Graph, block: internals.AssembleBlock, output: BlockVariabl
         if isinstance(output.output, fd.Function):
             return [graph.interpolation_node(block, block.form, output)]
         return [_point_loads(graph, block, output)]
+    if pairing := _pairing(graph, block, output):
+        return [pairing]
     steps: list[Node] = []
     forms, loads = graph.split(block, block.form, steps)
     structure, items = graph.describe([*forms, *(load for _, load in loads)])
@@ -116,6 +117,19 @@ def _assemble(graph: Graph, block: internals.AssembleBlock, output: BlockVariabl
         lambda: graph.assembly(forms, loads, items, list(map(zero_like, items))),
     )
     return [*steps, ExplicitNode(block, graph.variables(block, items), output, function)]
+
+
+def _pairing(graph: Graph, block: internals.AssembleBlock, output: BlockVariable) -> Node | None:
+    form = block.form
+    is_sum = isinstance(form, ufl.FormSum)
+    terms, factors = (form.components(), form.weights()) if is_sum else ([form], [1.0])
+    if not all(isinstance(term, ufl.Action) for term in terms):
+        return None
+    items = [item for term in terms for item in term.ufl_operands]
+    if any(map(terminals, factors)) or not all(hasattr(item, "dof_dset") for item in items):
+        raise Unsupported
+    function = Pairing(graph.comm, list(map(float, factors)))
+    return ExplicitNode(block, graph.variables(block, items), output, function)
 
 
 def _point_loads(graph: Graph, block: internals.AssembleBlock, output: BlockVariable) -> Node:

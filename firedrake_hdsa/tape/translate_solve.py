@@ -1,6 +1,7 @@
 """From a solve block to a `SolveNode`, and the steps that make its boundary data."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import firedrake as fd
 import ufl
@@ -11,13 +12,14 @@ from ufl import Form
 from ..errors import HDSAError
 from ..fields import internals
 from ..fields.linalg import MASS_PARAMETERS, Parameters
+from ..fields.restricted import with_unrestricted_arguments
 from ..fields.vectors import is_real, read
 from .boundary import Boundary, boundary_key
 from .dataflow import boundary_expression
 from .equation import Equation
 from .graph import Graph
 from .nodes import ExplicitNode, Node
-from .settings import Settings, solver_arguments
+from .settings import Settings
 from .solves import SolveNode
 from .symbolic import Loads, Terminal, terminals, zero_like
 
@@ -35,8 +37,8 @@ class _Terms:
 
 def translate_solve(graph: Graph, block: internals.SolveBlock) -> list[Node]:
     steps: list[Node] = []
-    settings, terms = _settings(block), _terms(graph, block, steps)
-    unknown, compiler = block.func, solver_arguments(block).get("form_compiler_parameters")
+    settings, terms = _settings(graph, block), _terms(graph, block, steps)
+    unknown, compiler = block.func, graph.flow.arguments(block).get("form_compiler_parameters")
     structure, items = graph.describe(
         [*terms.left, *terms.right, *terms.jacobians.values(), *(load for _, load in terms.loads)]
     )
@@ -52,14 +54,33 @@ def translate_solve(graph: Graph, block: internals.SolveBlock) -> list[Node]:
     inputs += [_boundary_data(graph, block, bc, steps) for bc in block.bcs]
     equation = graph.share(key, lambda: _equation(graph, block, terms, given, settings, compiler))
     guess, output = graph.flow.reads[block].get(id(unknown)), block.get_outputs()[0]
-    return [
-        *steps,
-        SolveNode(block, inputs, equation, guess, lambda: graph.flow.value(output, graph.comm)),
-    ]
+    inexact = _is_lumped(graph, block, equation, inputs)
+    if inexact and guess and not isinstance(block, internals.ProjectBlock):
+        inputs.append(guess)
+    recorded = partial(graph.flow.value, output, graph.comm)
+    return [*steps, SolveNode(block, inputs, equation, guess, recorded, inexact)]
 
 
-def _settings(block: internals.SolveBlock) -> Settings:
-    arguments = solver_arguments(block)
+def _takes_one_step(block: internals.SolveBlock, settings: Settings) -> bool:
+    linear = len(block.lhs.arguments()) == 2 or internals.is_linear_solver(block)
+    return settings.solver_parameters.get("snes_type", "ksponly" if linear else "") == "ksponly"
+
+
+def _is_lumped(
+    graph: Graph, block: internals.SolveBlock, equation: Equation, inputs: list[BlockVariable]
+) -> bool:
+    """Whether the solver's one step with a fixed diagonal is the model, solution or not."""
+    settings = equation.settings
+    return (
+        settings.is_one_diagonal_step
+        and equation.linear
+        and _takes_one_step(block, settings)
+        and graph.active.isdisjoint(inputs[i] for i in equation.operator_inputs)
+    )
+
+
+def _settings(graph: Graph, block: internals.SolveBlock) -> Settings:
+    arguments = graph.flow.arguments(block)
     if arguments.get("pre_function_callback") or arguments.get("post_function_callback"):
         raise HDSAError(
             "A solver on the tape has a function callback, whose effect the tape cannot "
@@ -79,7 +100,7 @@ def _terms(graph: Graph, block: internals.SolveBlock, steps: list[Node]) -> _Ter
     jacobians = {
         name: form
         for name in ("J", "Jp")
-        if isinstance(form := solver_arguments(block).get(name), Form)
+        if isinstance(form := graph.flow.arguments(block).get(name), Form)
         and not form.base_form_operators()
     }
     return _Terms(left, right, loads, bilinear, jacobians)
@@ -95,17 +116,20 @@ def _equation(
 ) -> Equation:
     """The equation on private coefficients: one for each item of ``given``, then the unknown."""
     unknown = zero_like(block.func) if terms.bilinear else block.func
-    left = [ufl.action(a, unknown) for a in terms.left] if terms.bilinear else terms.left
+    left = [with_unrestricted_arguments(form) for form in terms.left]
+    left = [ufl.action(a, unknown) for a in left] if terms.bilinear else left
     items = [*given, unknown]
     coefficients = list(map(zero_like, items))
-    forms = left + [-form for form in terms.right]
+    forms = left + [-with_unrestricted_arguments(form) for form in terms.right]
     residual = graph.assembly(forms, terms.loads, items, coefficients, compiler)
     private = dict(zip(items, coefficients))
-    jacobians = {name: ufl.replace(form, private) for name, form in terms.jacobians.items()}
+    jacobians = {
+        name: ufl.replace(with_unrestricted_arguments(form), private)
+        for name, form in terms.jacobians.items()
+    }
     boundary = Boundary(block.func.function_space(), block.bcs)
     equation = Equation(residual, jacobians.get("J"), jacobians.get("Jp"), boundary, settings)
-    one_step = settings.solver_parameters.get("snes_type") == "ksponly" and not terms.bilinear
-    if one_step or internals.is_linear_solver(block):
+    if _takes_one_step(block, settings) and not terms.bilinear:
         _require_exact_step(equation)
     return equation
 

@@ -80,6 +80,7 @@ def test_what_the_user_does_afterwards_does_not_matter():
     for action in (
         lambda: Jhat(combine((5, optimum))),
         lambda: Jhat.controls[0].update(optimum),
+        lambda: Jhat(optimum),
         lambda: z.assign(optimum),
         lambda: solve(F == 0, u),
         lambda: z.assign(7),

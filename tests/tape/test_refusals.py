@@ -265,12 +265,6 @@ def test_a_model_that_changed_after_the_recording():
 def test_solves_that_do_not_converge(V):
     z, u, v = Function(V), Function(V), TestFunction(V)
     with recording():
-        parameters = {"ksp_type": "cg", "pc_type": "none", "ksp_max_it": 1}
-        state = linear(V, z, 0.0, solver_parameters=parameters)
-        Jhat = ReducedFunctional(tracking(state, z), Control(z))
-    with pytest.raises(HDSAError, match="did not converge.*solver_parameters"):
-        OptimumSensitivity(Jhat, z, state)
-    with recording():
         solve(
             diffusion(u, v, 0.0) + (u**3 - z) * v * dx == 0, u, solver_parameters={"snes_max_it": 4}
         )

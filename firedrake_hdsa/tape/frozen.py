@@ -1,0 +1,102 @@
+"""Refusals for values that depend on the control, but that the tape takes for constants.
+
+Nothing links such a value to its source, so it is known by being equal to it.
+"""
+
+from collections.abc import Iterator
+
+import firedrake as fd
+import numpy as np
+import ufl
+from mpi4py import MPI
+from pyadjoint import Block
+from ufl.algorithms.analysis import extract_type
+
+from ..errors import HDSAError, warn
+from ..fields.vectors import anywhere, is_real, norm, read, space_key
+from .dataflow import DataFlow
+
+
+def _literals(expression: object) -> Iterator[float]:
+    if isinstance(expression, float):
+        yield expression
+    elif isinstance(expression, ufl.FormSum):
+        for part in [*expression.weights(), *expression.components()]:
+            yield from _literals(part)
+    elif isinstance(expression, (ufl.Form, ufl.core.expr.Expr)):
+        yield from map(float, extract_type(expression, ufl.classes.FloatValue))
+
+
+def _given_numbers(flow: DataFlow, block: Block, seen: set[int]) -> Iterator[tuple[str, float]]:
+    """The numbers that a block with Functions takes as given, and where they are."""
+    if all(isinstance(v.output, float) for v in [*block.get_outputs(), *block.get_dependencies()]):
+        return  # in J / float(J0), the user has asked for a plain number
+    result = block.get_outputs()[0].output
+    step = f"the step that gives {result.name()}" if hasattr(result, "dof_dset") else "a form"
+    for expression in [*flow.expressions(block), *map(vars(block).get, ("form", "expr", "rhs"))]:
+        if id(expression) not in seen:
+            seen.add(id(expression))
+            yield from ((step, number) for number in _literals(expression))
+    for variable in flow.reads[block].values():
+        item = variable.output
+        if variable in flow.producers or variable in flow.active:
+            continue
+        if isinstance(item, float):
+            yield step, item
+        elif isinstance(item, fd.Constant):
+            yield from ((f"the Constant {item.name}", number) for number in item.values())
+        elif isinstance(item, fd.Function) and is_real(item.function_space()):
+            yield from ((item.name(), number) for number in item.dat.data_ro.ravel())
+
+
+def require_no_frozen_numbers(flow: DataFlow) -> None:
+    numbers = {abs(float(v.output)) for v in flow.active if isinstance(v.output, float)}
+    # Only a number with many digits cannot have been typed by chance.
+    numbers = {number for number in numbers if float(f"{number:.9g}") != number}
+    seen: set[int] = set()
+    for block in flow.blocks:
+        for place, number in _given_numbers(flow, block, seen):
+            if abs(number) in numbers:
+                raise HDSAError(
+                    f"An assembled number that depends on the control is used in {place}, where "
+                    "the tape takes it for a constant. Write r = Function(FunctionSpace(mesh, 'R', "
+                    "0)).assign(number), and use r in its place. If it is meant to stay fixed, "
+                    "assemble it with annotation off."
+                )
+
+
+def require_no_untaped_copies(flow: DataFlow, comm: MPI.Comm) -> None:
+    """A given Function that is younger than a computed one, and equal to it, is a copy of it."""
+    used = {v for reads in flow.reads.values() for v in reads.values()}
+    last = {id(v.output): v for v in flow.producers if hasattr(v.output, "dof_dset")}
+    computed = [v for v in last.values() if v in flow.active and v not in flow.controls]
+    needed = dict.fromkeys(v for block in flow.blocks for v in flow.reads[block].values())
+    sources: dict[tuple[object, float], list] = {}
+    for variable in computed:
+        sources.setdefault(_summary(variable.output, comm), []).append(variable)
+    for variable in needed:
+        copy = variable.output
+        if variable in flow.producers or variable in flow.active or not hasattr(copy, "dof_dset"):
+            continue
+        key = _summary(copy, comm)
+        for source in sources.get(key, []):
+            original = source.output
+            if original.count() > copy.count() or anywhere(comm, read(original) != read(copy)):
+                continue
+            is_dual = isinstance(original, fd.Cofunction) != isinstance(copy, fd.Cofunction)
+            if is_dual and (key[1] or source not in used):
+                raise HDSAError(
+                    f"{copy.name()} is a copy of {original.name()} that the tape does not know "
+                    "of, as riesz_representation('l2') makes. So Jhat takes it for a constant. "
+                    "Solve with a mass matrix instead, and optimise again."
+                )
+            if key[1] and source not in used:
+                warn(
+                    f"{copy.name()} has the values of {original.name()}, which depends on the "
+                    "control, but the tape takes it for a constant. If it was copied through .dat "
+                    "or val=, use assign instead, and optimise again."
+                )
+
+
+def _summary(function: fd.Function | fd.Cofunction, comm: MPI.Comm) -> tuple[object, float]:
+    return space_key(function.function_space()), norm(comm, np.asarray(read(function)))
