@@ -2,7 +2,7 @@
 RUN := scripts/with-firedrake
 DEV := $(RUN) --extra dev
 
-.PHONY: demo quick test lint notebooks benchmark gadopt
+.PHONY: demo quick test lint notebooks benchmark gadopt generated
 
 demo:
 	$(RUN) python3 demos/advection_diffusion.py
@@ -20,6 +20,9 @@ quick:
 test:
 	$(DEV) python3 -m pytest -n 2 --dist worksteal -m "not launcher"
 	$(RUN) python3 -m pytest -m launcher
+
+generated:
+	PYTHONPATH=tests $(RUN) python3 tests/generated.py $(or $(ARGS),0 500)
 
 lint:
 	$(DEV) python3 -m ruff check .

@@ -266,7 +266,7 @@ def errors(script, Jhat, optimum, state):
 
 
 def outcome(seed):
-    """ "right", "refused" or "wrong", and what shows it. "broken" if pyadjoint cannot run it."""
+    """ "right", "warned", "refused" or "wrong", and what shows it. "broken" if pyadjoint fails."""
     script = Script(seed)
     try:
         arguments = record(script)
@@ -278,7 +278,7 @@ def outcome(seed):
         try:
             found = errors(script, *arguments)
         except (HDSAError, HDSAWarning) as error:
-            return "refused", str(error)
+            return "refused" if isinstance(error, HDSAError) else "warned", str(error)
     return "right" if (found < [1e-8, 1e-5, 1e-4]).all() else "wrong", str(found)
 
 
@@ -288,5 +288,5 @@ if __name__ == "__main__":
         verdict, detail = outcome(seed)
         counts[verdict, "with a trap" if choices(seed)["trap"] else "plain"] += 1
         if verdict != "right":
-            print(seed, verdict, detail, *choices(seed).values(), sep=" | ", flush=True)
+            print(seed, verdict, *choices(seed).values(), detail, sep=" | ", flush=True)
     print(dict(counts))

@@ -5,12 +5,13 @@ and returns the objective. ``physics`` is 0 in the low-fidelity model. The objec
 through ``read``, which lets a test record it, pin it, or add a discrepancy without any tape.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 from firedrake import *
 from firedrake.adjoint import *
 from helpers import recording
+from pyadjoint import Block
 
 SCRIPTS = {}
 
@@ -21,7 +22,7 @@ class Script:
     run: object
     pyadjoint_is_right: bool = True
     pinned: bool = False
-    options: dict = field(default_factory=dict)
+    pruned: bool = False
 
 
 def script(make):
@@ -38,7 +39,10 @@ def record(script):
 
     with recording():
         controls = [Control(z) for z in script.controls]
-        return ReducedFunctional(script.run(script.controls, 0.0, read), controls), state
+        Jhat = ReducedFunctional(script.run(script.controls, 0.0, read), controls)
+    if script.pruned:
+        Jhat.optimize_tape()
+    return Jhat, state
 
 
 def states(script, controls, physics):
@@ -77,6 +81,40 @@ def linear(V, source, physics, bcs=None, **options):
     u, v = Function(V), TestFunction(V)
     solve(diffusion(TrialFunction(V), v, physics) == source * v * dx, u, bcs, **options)
     return u
+
+
+class Square(Block):
+    """z², as a user's block that may get its first or its second derivative wrong."""
+
+    def __init__(self, z, first=2, second=2, adjoint=2):
+        super().__init__()
+        self.first, self.second, self.adjoint = first, second, adjoint
+        self.add_dependency(z)
+        with stop_annotating():
+            self.result = self.recompute_component([z])
+        get_working_tape().add_block(self)
+        self.add_output(self.result.create_block_variable())
+
+    def product(self, like, factor, left, right):
+        result = Function(like.function_space())
+        result.dat.data[:] = factor * left.dat.data_ro * right.dat.data_ro
+        return result
+
+    def recompute_component(self, inputs, *_):
+        return self.product(inputs[0], 1, inputs[0], inputs[0])
+
+    def evaluate_tlm_component(self, inputs, tangents, *_):
+        return self.product(inputs[0], self.first, inputs[0], tangents[0])
+
+    def evaluate_adj_component(self, inputs, adjoints, *_):
+        return self.product(adjoints[0], self.adjoint, inputs[0], adjoints[0])
+
+    def evaluate_hessian_component(self, inputs, seeds, adjoints, variable, *_):
+        if self.second is None:
+            raise NotImplementedError
+        bent = self.product(adjoints[0], self.second, variable.tlm_value, adjoints[0])
+        bent += self.evaluate_adj_component(inputs, seeds)
+        return bent
 
 
 def poisson(V, bcs=None, pyadjoint_is_right=True, **options):
@@ -489,3 +527,150 @@ def point_sources(comm):
         return tracking(read(u), *controls)
 
     return Script([wave(P)], run, False)
+
+
+@script
+def pruned_tape_with_changing_boundary_data(comm):
+    _, V = square(comm)
+
+    def run(controls, physics, read):
+        data, u = Function(V), Function(V)
+        bc = DirichletBC(V, data, 1)
+        for n in range(3):
+            data.assign(0.3 * n)
+            u = linear(V, controls[0] + u, physics, bc)
+        return tracking(read(u), *controls)
+
+    return Script([wave(V)], run, pruned=True)
+
+
+@script
+def restricted(comm):
+    _, V = square(comm)
+    W = RestrictedFunctionSpace(V, boundary_set=[1])
+
+    def run(controls, physics, read):
+        return tracking(read(linear(W, controls[0], physics, DirichletBC(W, 0.5, 1))), *controls)
+
+    return Script([wave(V)], run, False)
+
+
+@script
+def picard_with_cholesky(comm):
+    _, V = square(comm)
+    parameters = {"ksp_type": "preonly", "pc_type": "cholesky", "snes_linesearch_type": "basic"}
+    parameters.update(snes_rtol=1e-12, snes_stol=0, snes_max_it=200)
+
+    def run(controls, physics, read):
+        u, v = Function(V), TestFunction(V)
+        F = diffusion(u, v, 1 + physics) + (u**3 - controls[0]) * v * dx
+        J = diffusion(TrialFunction(V), v, 0.0)
+        solve(F == 0, u, DirichletBC(V, 0, 1), J=J, solver_parameters=parameters)
+        return tracking(read(u), *controls)
+
+    return Script([wave(V)], run, False)
+
+
+@script
+def tiny_coefficients(comm):
+    _, V = square(comm)
+    parameters = {"ksp_type": "gmres", "pc_type": "jacobi", "ksp_rtol": 1e-13}
+
+    def run(controls, physics, read):
+        u, v, k = Function(V), TestFunction(V), Constant(1e-15)
+        a, L = k * diffusion(TrialFunction(V), v, 8 + physics), k * controls[0] * v * dx
+        solve(a == L, u, DirichletBC(V, 0, 1), solver_parameters=parameters)
+        return tracking(10 * read(u), *controls)
+
+    return Script([wave(V)], run, False)
+
+
+@script
+def solve_in_the_real_space_and_a_cofunctions_action(comm):
+    mesh, V = square(comm)
+    R, weights = FunctionSpace(mesh, "R", 0), assemble(wave(V) * TestFunction(V) * dx)
+
+    def run(controls, physics, read):
+        u, mean = read(linear(V, controls[0], physics)), Function(R)
+        solve(2 * TrialFunction(R) * TestFunction(R) * dx == u * TestFunction(R) * dx, mean)
+        return tracking(u - mean, *controls) + assemble(action(weights, u)) ** 2
+
+    return Script([wave(V)], run, False)
+
+
+@script
+def default_missing_value(comm):
+    _, V = square(comm)
+    Z = FunctionSpace(RectangleMesh(3, 3, 0.6, 0.6, comm=comm), "CG", 1)
+
+    def run(controls, physics, read):
+        options = {"allow_missing_dofs": True, "default_missing_val": 1.0}
+        source = Function(V).interpolate(controls[0], **options)
+        return tracking(read(linear(V, source, physics)), *controls)
+
+    return Script([wave(Z)], run, False)
+
+
+@script
+def switch_on_the_unknown(comm):
+    _, V = square(comm)
+
+    def run(controls, physics, read):
+        u, v = Function(V), TestFunction(V)
+        solve(
+            diffusion(u, v, physics) - (controls[0] + conditional(u > 0.2, 1, 0)) * v * dx == 0, u
+        )
+        return tracking(read(u), *controls)
+
+    return Script([wave(V)], run, False)
+
+
+@script
+def lumping_by_solver_options(comm):
+    """The second solve starts from the result of the first, which matters to a single step."""
+    _, V = square(comm)
+    parameters = {"ksp_type": "preonly", "pc_type": "jacobi", "pc_jacobi_type": "rowsum"}
+
+    def run(controls, physics, read):
+        u, q, v = read(linear(V, controls[0], physics)), Function(V), TestFunction(V)
+        for _ in range(2):
+            solve(TrialFunction(V) * v * dx == u * v * dx, q, solver_parameters=parameters)
+        return tracking(q, *controls)
+
+    return Script([wave(V)], run, False)
+
+
+@script
+def reused_solver_with_compiler_parameters_and_a_preconditioning_form(comm):
+    _, V = square(comm)
+    parameters = {"ksp_type": "gmres", "pc_type": "ilu" if comm.size == 1 else "bjacobi"}
+    solvers = []
+
+    def run(controls, physics, read):
+        u, w, v = Function(V), TrialFunction(V), TestFunction(V)
+        a, L, aP = diffusion(w, v, physics), controls[0] * v * dx, diffusion(w, v, 0.0)
+        options = {"aP": aP, "form_compiler_parameters": {"quadrature_degree": 1}}
+        problem = LinearVariationalProblem(a, L, u, DirichletBC(V, 0, 1), **options)
+        solvers.append(
+            LinearVariationalSolver(problem, solver_parameters={**parameters, "ksp_rtol": 1e-13})
+        )
+        solvers[-1].solve()
+        return tracking(read(u), *controls)
+
+    return Script([wave(V)], run, False)
+
+
+@script
+def solver_that_stops_too_soon_for_the_linearisation(comm):
+    """Three steps of CG serve an inexact Newton method, but solve no linear system."""
+    _, V = square(comm)
+    parameters = {"ksp_type": "cg", "pc_type": "jacobi", "ksp_max_it": 3, "snes_max_it": 500}
+    parameters.update(snes_max_linear_solve_fail=500, snes_rtol=1e-12, snes_stol=0)
+
+    def run(controls, physics, read):
+        u, v = Function(V), TestFunction(V)
+        F = diffusion(u, v, physics) + (u**3 - controls[0]) * v * dx
+        solve(F == 0, u, DirichletBC(V, 0, 1), solver_parameters=parameters)
+        return tracking(read(u), *controls)
+
+    return Script([wave(V)], run, False)

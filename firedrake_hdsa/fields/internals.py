@@ -44,6 +44,11 @@ def has_checkpoint_schedule(tape: Tape) -> bool:
     return tape._checkpoint_manager is not None
 
 
+def is_pruned(tape: Tape) -> bool:
+    """Recording lists each output with its time step, and ``Tape.optimize`` drops those lists."""
+    return not any(step.adjoint_dependencies for step in tape.timesteps)
+
+
 def scheduled_checkpoints(tape: Tape) -> dict[BlockVariable, object]:
     """The values that a checkpoint schedule has moved from the variables to the time steps."""
     return {v: c for step in tape.timesteps for v, c in step._checkpoint.items() if c is not None}

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from operator import itemgetter
+from typing import NamedTuple
 
 import numpy as np
 import petsctools
@@ -77,6 +77,14 @@ class _Preconditioner:
         target.array_w[:] = image[operator.indices]
 
 
+class _Iterate(NamedTuple):
+    z: Vector
+    value: float
+    gradient: Vector
+    hessian: Action
+    level: float  # the value less the start's, to more digits than that difference has
+
+
 class _Problem:
     """The objective in variables of order one, since TAO's tolerances and radii are absolute."""
 
@@ -86,9 +94,7 @@ class _Problem:
         self.objective, self.start, self.solver, self.budget = objective, start, solver, budget
         self.scale, self.unit = np.sqrt(solver.diagonal), 1.0
         self.shells: list[Shell] = []
-        self.z, self.level = start, 0.0  # the last control, and its value less the start's
-        self.best = self.level, self.z
-        self.value, self.gradient, self._action = objective(start)
+        self.last = self.best = _Iterate(start, *objective(start), level=0.0)
         self.refusal: HDSAError | None = None  # from the last control where the model failed
         self._exception: BaseException | None = None
 
@@ -101,19 +107,19 @@ class _Problem:
         return self.start + self.unit * x.array_r / self.scale
 
     def move(self, z: Vector) -> None:
-        if not anywhere(self.solver.comm, z != self.z):
+        if not anywhere(self.solver.comm, z != self.last.z):
             return
         self.budget.actions -= EVALUATION
-        value, gradient, action = self.objective(z)
+        (value, gradient, hessian), best = self.objective(z), self.best
         if not np.isfinite(value):
             raise HDSAError("The objective is NaN or infinite.")
-        change = value - self.value
+        change = value - best.value
         # Near the minimum the values differ by round-off alone, but the gradients still tell.
         if abs(change) <= 1e-7 * abs(value):
-            change = self.solver.layout.dot(gradient + self.gradient, z - self.z) / 2
-        self.z, self.value, self.gradient, self._action = z, value, gradient, action
-        self.level += change
-        self.best = min(self.best, (self.level, z), key=itemgetter(0))
+            change = self.solver.layout.dot(gradient + best.gradient, z - best.z) / 2
+        self.last = _Iterate(z, value, gradient, hessian, best.level + change)
+        if change < 0:
+            self.best = self.last
 
     def _try_to_move(self, x: PETSc.Vec) -> bool:
         try:
@@ -128,9 +134,9 @@ class _Problem:
 
     def evaluate(self, tao: PETSc.TAO, x: PETSc.Vec, gradient: PETSc.Vec) -> float:
         """Where the model cannot be solved, a higher value makes TAO step back."""
-        penalty = 0.0 if self._try_to_move(x) else 1 + 2 * abs(self.level) / self.unit**2
-        gradient.array_w[:] = self.gradient * self.solver.optimised / (self.scale * self.unit)
-        return self.level / self.unit**2 + penalty
+        penalty = 0.0 if self._try_to_move(x) else 1 + 2 * abs(self.last.level) / self.unit**2
+        gradient.array_w[:] = self.last.gradient * self.solver.optimised / (self.scale * self.unit)
+        return self.last.level / self.unit**2 + penalty
 
     def prepare(self, tao: PETSc.TAO, x: PETSc.Vec, hessian: PETSc.Mat, _: PETSc.Mat) -> None:
         self._try_to_move(x)
@@ -145,11 +151,12 @@ class _Problem:
         self.solver.count_step()
         self.budget.actions -= 1
         weights = self.solver.optimised / self.scale
-        return weights * self._action(weights * vector)
+        return weights * self.last.hessian(weights * vector)
 
     def residual(self, box: Box) -> float:
         """The length of a projected gradient step."""
-        return self.solver.norm(np.clip(self.z - self.gradient / self.scale**2, *box) - self.z)
+        z, gradient = self.last.z, self.last.gradient
+        return self.solver.norm(np.clip(z - gradient / self.scale**2, *box) - z)
 
 
 @stage("optimise")
@@ -212,7 +219,7 @@ def _run_tao(problem: _Problem, box: Box, target: float) -> tuple[Vector, str]:
             raise_interrupt(error)
             if error.__cause__ is not None:  # a fault in a callback
                 raise
-            z, reason = problem.best[1], "the line search failed"
+            z, reason = problem.best.z, "the line search failed"
             x.array_w[:] = (z - start) * problem.scale / problem.unit
         if problem.exception:
             raise problem.exception

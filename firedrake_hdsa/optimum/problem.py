@@ -78,7 +78,8 @@ class LinearisedProblem:
         self.point = Point(model, optimum)
         self.checks: dict[str, Outcome] = {}
         if check:
-            self.checks = {"tape": "passed", **check_replay(self.point)}
+            self.checks["tape"] = "not possible" if model.flow.pruned else "passed"
+            self.checks.update(check_replay(self.point))
         self.derivatives = derivatives = Derivatives(self.point)
         self.state_shape = StateShape(model.states, derivatives.reads, model.cut.series)
         self.hessian = hessian = HessianSolver(derivatives, constraints.involved, parameters)

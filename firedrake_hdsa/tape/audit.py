@@ -9,7 +9,7 @@ from ..errors import HDSAError, warn
 from ..fields import internals
 from ..fields.vectors import anywhere, read
 from .dataflow import DataFlow
-from .frozen import require_no_frozen_numbers, require_no_untaped_copies
+from .frozen import require_no_frozen_numbers, require_no_untaped_copies, warn_of_unknown_origins
 
 
 def audit(flow: DataFlow, comm: MPI.Comm) -> None:
@@ -18,6 +18,8 @@ def audit(flow: DataFlow, comm: MPI.Comm) -> None:
     _applied_conditions(flow)
     require_no_frozen_numbers(flow)
     require_no_untaped_copies(flow, comm)
+    if flow.pruned:
+        warn_of_unknown_origins(flow, comm)
     needed = {v for block in flow.blocks for v in flow.reads[block].values()}
     for name in (function.name() for v, function in flow.repaired.items() if v in needed):
         warn(

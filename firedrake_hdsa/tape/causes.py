@@ -129,7 +129,12 @@ def _boundary_data(model: Model, step: SolveNode) -> str | None:
 
 
 def _inexact_solver(step: SolveNode) -> str | None:
-    if step.is_inexact or not (step.equation.linear and step.equation.settings.is_one_application):
+    if step.is_inexact:
+        return (
+            f"The lumped solve for {name_of(step)} takes one step from that Function's value, "
+            f"which the tape does not have. Solve into a new Function. {_AGAIN}"
+        )
+    if not (step.equation.linear and step.equation.settings.is_one_application):
         return None
     return (
         f"The solver for {name_of(step)} applies a preconditioner once, and so does not solve its "

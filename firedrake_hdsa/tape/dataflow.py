@@ -57,6 +57,8 @@ class DataFlow:
         The variables made here for objects that have none on the tape.
     scheduled
         Whether a checkpoint schedule has discarded some of the values.
+    pruned
+        Whether ``optimize_tape`` has removed the blocks that the objective does not need.
     repaired
         The given values that an optimiser has overwritten on the tape, and their Functions.
     active
@@ -88,6 +90,7 @@ class DataFlow:
         self.untaped: dict[int, BlockVariable] = {}
         self.active = {*controls, *pinned}
         self.scheduled = internals.has_checkpoint_schedule(tape)
+        self.pruned = internals.is_pruned(tape)
         self._set_aside = internals.scheduled_checkpoints(tape)
         self._arguments: dict[int, Parameters] = {}
         self._follow_versions()

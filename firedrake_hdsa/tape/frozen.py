@@ -6,15 +6,19 @@ Nothing links such a value to its source, so it is known by being equal to it.
 from collections.abc import Iterator
 
 import firedrake as fd
-import numpy as np
 import ufl
 from mpi4py import MPI
 from pyadjoint import Block
 from ufl.algorithms.analysis import extract_type
 
 from ..errors import HDSAError, warn
-from ..fields.vectors import anywhere, is_real, norm, read, space_key
+from ..fields.vectors import anywhere, is_real, largest, norm, read, space_key
 from .dataflow import DataFlow
+
+
+def _has_many_digits(number: float) -> bool:
+    """Only such a number cannot have been typed by chance."""
+    return float(f"{number:.9g}") != number
 
 
 def _literals(expression: object) -> Iterator[float]:
@@ -51,8 +55,7 @@ def _given_numbers(flow: DataFlow, block: Block, seen: set[int]) -> Iterator[tup
 
 def require_no_frozen_numbers(flow: DataFlow) -> None:
     numbers = {abs(float(v.output)) for v in flow.active if isinstance(v.output, float)}
-    # Only a number with many digits cannot have been typed by chance.
-    numbers = {number for number in numbers if float(f"{number:.9g}") != number}
+    numbers = set(filter(_has_many_digits, numbers))
     seen: set[int] = set()
     for block in flow.blocks:
         for place, number in _given_numbers(flow, block, seen):
@@ -98,5 +101,26 @@ def require_no_untaped_copies(flow: DataFlow, comm: MPI.Comm) -> None:
                 )
 
 
+def warn_of_unknown_origins(flow: DataFlow, comm: MPI.Comm) -> None:
+    """Pruning removes the source of a copy, so any Function made mid-recording may be one."""
+    variables = dict.fromkeys(v for block in flow.blocks for v in flow.reads[block].values())
+    functions = [v for v in variables if isinstance(v.output, fd.Function)]
+    computed = flow.active.difference(flow.controls)
+    first = min((v.output.count() for v in functions if v in computed), default=0)
+    for variable in functions:
+        function = variable.output
+        is_given = variable.creation_timestep < 0 and variable not in flow.active
+        if (
+            is_given
+            and function.count() > first
+            and _has_many_digits(largest(comm, read(function)))
+        ):
+            warn(
+                f"{function.name()} got its values outside the tape, during the recording. "
+                "optimize_tape has removed what would show whether they depend on the control. If "
+                "they do, use assign, and optimise again. To have it checked, do not prune."
+            )
+
+
 def _summary(function: fd.Function | fd.Cofunction, comm: MPI.Comm) -> tuple[object, float]:
-    return space_key(function.function_space()), norm(comm, np.asarray(read(function)))
+    return space_key(function.function_space()), norm(comm, read(function))

@@ -20,8 +20,9 @@ def test_the_private_names_have_not_moved():
     assert internals.parent_of(w.sub(1)) == (w, 1) and internals.parent_of(w) is None
     assert internals.viewed_data(w.sub(1).sub(0)) is w.sub(1).dat and not internals.viewed_data(u)
     assert internals.is_point_cloud(VertexOnlyMesh(mesh, [[0.5]]))
+    a, compiler = TrialFunction(V) * v * dx, {"quadrature_degree": 2}
     solver = LinearVariationalSolver(
-        LinearVariationalProblem(TrialFunction(V) * v * dx, z * v * dx, u)
+        LinearVariationalProblem(a, z * v * dx, u, aP=2 * a, form_compiler_parameters=compiler)
     )
     with recording() as tape:
         solver.solve()
@@ -30,6 +31,11 @@ def test_the_private_names_have_not_moved():
     assert not internals.has_checkpoint_schedule(tape)
     assert internals.scheduled_checkpoints(tape) == {}
     assert internals.field_names(Function(V * W, name="w")) == ["w[0]", "w[1]"]
+    assert internals.compiler_parameters(block.lhs) == compiler
+    assert internals.preconditioning_form(block).equals(2 * a)
+    assert not internals.is_pruned(tape)
+    tape.optimize(functionals=[u])
+    assert internals.is_pruned(tape)
     clone = internals.rewired(block, [], [])
     assert clone.get_dependencies() == clone.get_outputs() == [] != block.get_outputs()
     with internals.solver_context(solver):

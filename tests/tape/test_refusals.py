@@ -5,7 +5,6 @@ import pytest
 from firedrake import *
 from firedrake.adjoint import *
 from helpers import combine, recording
-from pyadjoint import Block
 from pyadjoint.placeholder import Placeholder
 
 from firedrake_hdsa import (
@@ -13,7 +12,7 @@ from firedrake_hdsa import (
     OptimumSensitivity,
     update_control,
 )
-from scripts import diffusion, linear, number, square, tracking, wave
+from scripts import Square, diffusion, linear, number, square, tracking, wave
 
 pytestmark = pytest.mark.ranks
 
@@ -51,40 +50,6 @@ def test_unsupported_functionals(V, monkeypatch):
         with monkeypatch.context() as patch:
             patch.setattr(PETSc, "ScalarType", np.complex128)
             refused(ReducedFunctional(J, Control(z)), "Complex")
-
-
-class Square(Block):
-    """z², as a user's block that may get its first or its second derivative wrong."""
-
-    def __init__(self, z, first=2, second=2, adjoint=2):
-        super().__init__()
-        self.first, self.second, self.adjoint = first, second, adjoint
-        self.add_dependency(z)
-        with stop_annotating():
-            self.result = self.recompute_component([z])
-        get_working_tape().add_block(self)
-        self.add_output(self.result.create_block_variable())
-
-    def product(self, like, factor, left, right):
-        result = Function(like.function_space())
-        result.dat.data[:] = factor * left.dat.data_ro * right.dat.data_ro
-        return result
-
-    def recompute_component(self, inputs, *_):
-        return self.product(inputs[0], 1, inputs[0], inputs[0])
-
-    def evaluate_tlm_component(self, inputs, tangents, *_):
-        return self.product(inputs[0], self.first, inputs[0], tangents[0])
-
-    def evaluate_adj_component(self, inputs, adjoints, *_):
-        return self.product(adjoints[0], self.adjoint, inputs[0], adjoints[0])
-
-    def evaluate_hessian_component(self, inputs, seeds, adjoints, variable, *_):
-        if self.second is None:
-            raise NotImplementedError
-        bent = self.product(adjoints[0], self.second, variable.tlm_value, adjoints[0])
-        bent += self.evaluate_adj_component(inputs, seeds)
-        return bent
 
 
 def source(make):
@@ -180,6 +145,41 @@ def unsolvable(V, z):
     return tracking(u, z), u
 
 
+def after(make):
+    def script(V, z):
+        u = linear(V, z, 0.0)
+        return tracking(make(V, u), z), u
+
+    return script
+
+
+def in_place(V, z):
+    f = Function(V).assign(z)
+    f *= assemble(sin(z) * dx)
+    return f
+
+
+def data_through_dat(V, z):
+    u, data, J = Function(V), Function(V, name="data"), 0
+    for n in range(2):
+        solve(
+            diffusion(TrialFunction(V), TestFunction(V), 0.0) == (z + n) * TestFunction(V) * dx, u
+        )
+        data.dat.data[:] = 1.0 + n
+        J += tracking(u - data, z)
+    return J, u
+
+
+def coarse_quadrature(V, z):
+    u = linear(V, z, 0.0)
+    options = {"quadrature_degree": 1}
+    return tracking(u, z) + assemble(sin(9 * z) ** 2 * dx, form_compiler_parameters=options), u
+
+
+def mean(z):
+    return assemble(sin(z) * dx)
+
+
 SCRIPTS = {
     "a Constant in a time loop": (loop(lambda t, n: t.assign(n)), "Constant is assigned.*'R'"),
     "the same, untaped": (loop(behind_the_tape), "does not reproduce"),
@@ -194,6 +194,38 @@ SCRIPTS = {
     "a component written": (source(component_written), "shares its data"),
     "a number in a form": (source(lambda V, z: z * assemble(sin(z) * dx)), "assembled number"),
     "a number in a Constant": (source(lambda V, z: z * Constant(assemble(z * dx))), "Constant is"),
+    "a number in assign": (
+        source(lambda V, z: Function(V).assign(z - mean(z))),
+        "assembled number",
+    ),
+    "a number in place": (source(in_place), "assembled number"),
+    "a number in val": (source(lambda V, z: z * number(V.mesh(), mean(z))), "assembled number"),
+    "a float in a Constant": (
+        source(lambda V, z: z * Constant(float(mean(z)))),
+        "assembled number",
+    ),
+    "a number as boundary data": (
+        source(lambda V, z: linear(V, z, 0.0, DirichletBC(V, mean(z), 1))),
+        "assembled number",
+    ),
+    "an l2 copy": (
+        after(lambda V, u: u + assemble(u * TestFunction(V) * dx).riesz_representation("l2")),
+        "is a copy of",
+    ),
+    "data through dat": (data_through_dat, "data was overwritten"),
+    "compiler parameters of assemble": (coarse_quadrature, "form_compiler_parameters"),
+    "a wrong adjoint after the state": (
+        after(lambda V, u: Square(u, adjoint=1.9).result),
+        "Correct the adjoint of its block, Square",
+    ),
+    "a wrong Hessian after the state": (
+        after(lambda V, u: Square(u, second=0).result),
+        "Correct the Hessian of its block, Square",
+    ),
+    "a discontinuous interpolation": (
+        after(lambda V, u: Function(V, name="slope").interpolate(10 * u.dx(0))),
+        "at slope .*discontinuous expression",
+    ),
     "a placeholder": (source(placeholder), "Placeholders"),
     "a solver's callback": (with_callback, "function callback"),
     "a forgotten boundary value": (forgotten_boundary_value, "lacks its earlier value"),

@@ -180,7 +180,7 @@ def test_the_summary_names_what_gets_no_correction():
         update_control(Jhat, optimum, state, [(optimum, data)], report=summaries.append)
         return summaries[0]
 
-    assert set(summary(heat, one).uncorrected) == {"flow at 2 steps", "pair"}
+    assert set(summary(heat, one).uncorrected) == {"flow at 2 steps", "pair[0]", "pair[2]"}
     most = summary([heat, flow, pair.sub(0)], [one, [one, one], one])
     assert most.uncorrected == ("pair[2]",) and "uncorrected pair[2]" in str(most)
     assert summary([heat, flow, pair], [one, one, one, [one, None, one]]).uncorrected == ()
