@@ -172,7 +172,10 @@ class DataFlow:
 
     def is_discarded(self, variable: BlockVariable) -> bool:
         """Whether a value has to be computed again, because the tape's may be lost or spoiled."""
-        lost = self.scheduled and not internals.is_own_value(variable.checkpoint)
+        if self.scheduled:
+            lost = not internals.is_own_value(variable.checkpoint)
+        else:  # pyadjoint saves a Function only once a block of its own reads it
+            lost = variable.checkpoint is None and isinstance(variable.output, fd.Function)
         return (
             (lost or variable in self._spoiled)
             and variable in self.producers

@@ -9,6 +9,7 @@ import firedrake as fd
 import ufl
 from mpi4py import MPI
 from pyadjoint import Block
+from pyadjoint.block_variable import BlockVariable
 from ufl.algorithms.analysis import extract_type
 
 from ..errors import HDSAError, warn
@@ -74,17 +75,19 @@ def require_no_untaped_copies(flow: DataFlow, comm: MPI.Comm) -> None:
     last = {id(v.output): v for v in flow.producers if hasattr(v.output, "dof_dset")}
     computed = [v for v in last.values() if v in flow.active and v not in flow.controls]
     needed = dict.fromkeys(v for block in flow.blocks for v in flow.reads[block].values())
-    sources: dict[tuple[object, float], list] = {}
+    sources: dict[tuple[object, float], list[BlockVariable]] = {}
     for variable in computed:
-        sources.setdefault(_summary(variable.output, comm), []).append(variable)
+        key = space_key(variable.output.function_space()), norm(comm, read(variable.output))
+        sources.setdefault(key, []).append(variable)
     for variable in needed:
         copy = variable.output
         if variable in flow.producers or variable in flow.active or not hasattr(copy, "dof_dset"):
             continue
-        key = _summary(copy, comm)
+        values = flow.value(variable, comm)
+        key = space_key(copy.function_space()), norm(comm, values)
         for source in sources.get(key, []):
             original = source.output
-            if original.count() > copy.count() or anywhere(comm, read(original) != read(copy)):
+            if original.count() > copy.count() or anywhere(comm, read(original) != values):
                 continue
             is_dual = isinstance(original, fd.Cofunction) != isinstance(copy, fd.Cofunction)
             if is_dual and (key[1] or source not in used):
@@ -113,14 +116,10 @@ def warn_of_unknown_origins(flow: DataFlow, comm: MPI.Comm) -> None:
         if (
             is_given
             and function.count() > first
-            and _has_many_digits(largest(comm, read(function)))
+            and _has_many_digits(largest(comm, flow.value(variable, comm)))
         ):
             warn(
                 f"{function.name()} got its values outside the tape, during the recording. "
                 "optimize_tape has removed what would show whether they depend on the control. If "
                 "they do, use assign, and optimise again. To have it checked, do not prune."
             )
-
-
-def _summary(function: fd.Function | fd.Cofunction, comm: MPI.Comm) -> tuple[object, float]:
-    return space_key(function.function_space()), norm(comm, read(function))

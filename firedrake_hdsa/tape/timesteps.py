@@ -53,10 +53,10 @@ def later_steps(
         if state not in states:
             continue
         own, following = _own_solves(nodes, state), descendants(after, [state])
-        again = [node.output for node in _with_equation_of(own, following)]
-        if again and _may_be_a_filter(nodes, state, again, controls):
-            if state not in pinned:
-                continue
+        repeats = [node.output for node in _with_equation_of(own, following)]
+        again = [v for v in repeats if not _may_be_a_filter(nodes, state, v, controls)]
+        if repeats and not again and state in pinned:
+            again = repeats
             warn(
                 f"{again[0].output.name()} solves the equation of the state {state.output.name()} "
                 "again, from that state alone. It is taken for a later time step, and gets no "
@@ -73,11 +73,11 @@ def later_steps(
 def _may_be_a_filter(
     nodes: Sequence[Node],
     state: BlockVariable,
-    solves: Sequence[BlockVariable],
+    solve: BlockVariable,
     controls: Container[BlockVariable],
 ) -> bool:
-    """Whether nothing shows a loop: the control reaches ``solves`` through the state alone."""
-    between = ancestors(nodes, solves, {state})
+    """Whether nothing shows a loop: the control reaches ``solve`` through the state alone."""
+    between = ancestors(nodes, [solve], {state})
     return not any(
         node.output.output is state.output or any(v in controls for v in node.inputs)
         for node in between
