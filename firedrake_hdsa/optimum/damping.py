@@ -43,7 +43,9 @@ def with_enough_damping(solve: Callable[[float], Vector], damping: float) -> tup
 
 
 class Convergence:
-    """How far ``optimum`` is from a strict minimum. ``start`` is the control as it was recorded.
+    """How far ``optimum`` is from a strict minimum.
+
+    ``start`` is the control as it was recorded, and ``replayed`` whether the tape has run since.
 
     Attributes
     ----------
@@ -62,7 +64,12 @@ class Convergence:
     """
 
     def __init__(
-        self, quadratic: QuadraticModel, solver: HessianSolver, optimum: Vector, start: Vector
+        self,
+        quadratic: QuadraticModel,
+        solver: HessianSolver,
+        optimum: Vector,
+        start: Vector,
+        replayed: bool,
     ) -> None:
         self._quadratic, self._solver = quadratic, solver
         gradient = quadratic.active.residual
@@ -76,7 +83,8 @@ class Convergence:
         self.damping = max(slope / (way or np.inf), LEAST_DAMPING)
         if slope <= NEGLIGIBLE * way:
             return
-        if not self.start_is_known and self._cauchy_length(gradient) > UNTOUCHED * size:
+        may_be_untouched = not (self.start_is_known or (replayed and size))
+        if may_be_untouched and self._cauchy_length(gradient) > UNTOUCHED * size:
             self.was_optimised, self.damping, self.radius = False, 0.0, np.inf
         self.step, self.damping = with_enough_damping(
             lambda damping: quadratic.solve(gradient, damping, ESTIMATE), self.damping

@@ -97,7 +97,8 @@ class LinearisedProblem:
 
     @cached_property
     def convergence(self) -> Convergence:
-        return Convergence(self.quadratic, self.hessian, self.optimum, self.model.recorded_control)
+        start, replayed = self.model.recorded_control, self.model.replayed
+        return Convergence(self.quadratic, self.hessian, self.optimum, start, replayed)
 
     @cached_property
     def state_geometry(self) -> Geometry:

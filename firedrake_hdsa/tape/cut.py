@@ -60,6 +60,21 @@ def _locate(item: fd.Function | Control, needed: Sequence[Node]) -> Observed:
     return Observed(versions[-1] if versions else BlockVariable(function), field)
 
 
+def _stops(
+    nodes: Sequence[Node], listed: set[BlockVariable], pinned: set[BlockVariable], flow: DataFlow
+) -> set[BlockVariable]:
+    """Every value of the state, and the solves that lead to one or that none of them reaches."""
+    bare = listed - pinned
+    functions = {id(variable.output) for variable in bare}
+    values = listed | {node.output for node in nodes if id(node.output.output) in functions}
+    values.update(*(earlier_steps(nodes, n.output) for n in nodes if n.output in bare))
+    values |= later_steps(nodes, values, pinned, flow.controls)
+    before = {node.output for node in ancestors(nodes, values)}
+    after = {node.output for node in descendants(nodes, values)}
+    solves = {node.output for node in nodes if isinstance(node, SolveNode)}
+    return values | (solves & before) | (solves - after)
+
+
 class Cut:
     """The nodes before and after the state.
 
@@ -95,18 +110,8 @@ class Cut:
                 "the Function as the solve reads it, before anything overwrites that Function."
             )
         located = [_locate(item, needed) for item in state]
-        bare = {id(o.variable.output) for o, g in zip(located, state) if not isinstance(g, Control)}
         pinned = {item.block_variable for item in state if isinstance(item, Control)}
-        values = {item.variable for item in located}
-        values |= {node.output for node in needed if id(node.output.output) in bare}
-        values.update(
-            *(earlier_steps(needed, o.variable) for o in located if o.variable not in pinned)
-        )
-        values |= later_steps(needed, values, pinned, flow.controls)
-        before = {node.output for node in ancestors(needed, values)}
-        after = {node.output for node in descendants(needed, values)}
-        solves = {node.output for node in needed if isinstance(node, SolveNode)}
-        stops = values | (solves & before) | (solves - after)
+        stops = _stops(needed, {item.variable for item in located}, pinned, flow)
         self.objective = ancestors(nodes, [flow.objective], stops)
         inputs = dict.fromkeys(v for node in self.objective for v in node.inputs)
         self.variables = [v for v in inputs if v in stops and v not in flow.controls]

@@ -13,7 +13,8 @@ from pyadjoint.block_variable import BlockVariable
 from ufl.algorithms.analysis import extract_type
 
 from ..errors import HDSAError, warn
-from ..fields.vectors import anywhere, is_real, largest, norm, read, space_key
+from ..fields import internals
+from ..fields.vectors import anywhere, is_real, largest, norm, read, space_key, spans
 from .dataflow import DataFlow
 
 
@@ -110,14 +111,18 @@ def warn_of_unknown_origins(flow: DataFlow, comm: MPI.Comm) -> None:
     functions = [v for v in variables if isinstance(v.output, fd.Function)]
     computed = flow.active.difference(flow.controls)
     first = min((v.output.count() for v in functions if v in computed), default=0)
+    # After w.sub(i).assign(f), the tape's earlier version of w already holds f.
+    merges = [block for block in flow.blocks if isinstance(block, internals.MergeBlock)]
+    overwritten = {block.get_dependencies()[1]: block.sub_idx for block in merges}
     for variable in functions:
         function = variable.output
         is_given = variable.creation_timestep < 0 and variable not in flow.active
-        if (
-            is_given
-            and function.count() > first
-            and _has_many_digits(largest(comm, flow.value(variable, comm)))
-        ):
+        if not is_given or function.count() <= first:
+            continue
+        values = flow.value(variable, comm).copy()
+        if variable in overwritten:
+            values[spans(function.function_space())[overwritten[variable]]] = 0
+        if _has_many_digits(largest(comm, values)):
             warn(
                 f"{function.name()} got its values outside the tape, during the recording. "
                 "optimize_tape has removed what would show whether they depend on the control. If "

@@ -62,7 +62,7 @@ class Model:
         self.riesz_maps = [control.riesz_map for control in Jhat.controls]
         self.differentiated = Jhat.derivative_components or range(len(Jhat.controls))
         self.combination = Combination(functional, self.comm)
-        self.replayed = Jhat.tape.recompute_count > 0
+        self.replayed = anywhere(self.members, Jhat.tape.recompute_count > 0)
         self.recorded_objective = self.combination(float(Jhat.functional))[0]
         kept = {v: read(v.output) for v in self.control_variables if v.output.block_variable is v}
         self.recorded_control = self.members.bcast(self.join_control(kept))

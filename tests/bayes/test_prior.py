@@ -5,7 +5,6 @@ import pytest
 from firedrake import *
 from firedrake.adjoint import *
 from helpers import (
-    anywhere,
     dense,
     error,
     function,
@@ -134,7 +133,7 @@ def test_multigrid_iterations_do_not_grow_with_the_mesh(noise):
 
 
 def default_step(n, dimension, state_unit=1.0, control_unit=1.0, method="linear"):
-    """The step's moments, for two runs of which neither is at the optimum."""
+    """The step's moments, for two runs of which neither is at the optimum, which is one."""
     mesh = (UnitIntervalMesh, UnitSquareMesh, UnitCubeMesh)[dimension - 1](*[n] * dimension)
     V, x = FunctionSpace(mesh, "CG", 2 if dimension == 1 else 1), SpatialCoordinate(mesh)
     su, cu, w, v = Constant(state_unit), Constant(control_unit), TrialFunction(V), TestFunction(V)
@@ -152,11 +151,10 @@ def default_step(n, dimension, state_unit=1.0, control_unit=1.0, method="linear"
     with recording():
         u = state(z, 0)
         Jhat = ReducedFunctional(
-            assemble(((u / su - 2 * x[0]) ** 2 + 0.1 * (z / cu) ** 2) * dx), Control(z)
+            assemble(((u / su - 2) ** 2 + 0.1 * (z / cu + 9) ** 2) * dx), Control(z)
         )
     controls = [Function(V).interpolate(cu * (1 + Constant(k) * x[0] ** 2)) for k in (0.1, -0.4)]
-    with anywhere():
-        new = update_control(Jhat, z, u, [(c, state(c, 0.4)) for c in controls], method=method)
+    new = update_control(Jhat, z, u, [(c, state(c, 0.4)) for c in controls], method=method)
     return np.array([assemble((new - z) / cu * x[0] ** Constant(k) * dx) for k in (0, 2)])
 
 

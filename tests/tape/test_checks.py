@@ -212,7 +212,7 @@ def test_users_code_that_fails_on_one_rank_hangs_no_other(V):
     optimum = wave(V)
     with recording():
         block = Square(optimum)
-        u = linear(V, block.result, 0.0)
+        u = linear(V, optimum + block.result / 100, 0.0)
         Jhat = ReducedFunctional(tracking(u, optimum) + assemble(optimum**2 * dx), Control(optimum))
     runs = [(optimum, linear(V, optimum, 1.0))]
     for options in ({"report": fail}, {"constraints": Fragile()}):

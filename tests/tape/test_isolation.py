@@ -7,7 +7,7 @@ import sys
 import pytest
 from firedrake import *
 from firedrake.adjoint import *
-from helpers import anywhere, combine, error, recording, run, values
+from helpers import ROOT, anywhere, combine, error, recording, run, values
 
 from firedrake_hdsa import HDSAError, OptimumSensitivity, refine_control, update_control
 from scripts import SCRIPTS, diffusion, linear, record, square, states, tracking, wave
@@ -115,7 +115,7 @@ def test_an_optimum_where_everything_is_zero():
     assert error(update_control(Jhat, z, u, [(z, shift.assign(1))]), combine((-0.5, shift))) < 1e-6
 
 
-def test_memory_stays_flat_over_200_hessian_actions():
+def check_memory_over_200_hessian_actions():
     V = square(COMM_WORLD, 60)[1]
     z = wave(V)
     with recording():
@@ -132,6 +132,12 @@ def test_memory_stays_flat_over_200_hessian_actions():
     (memory, objects), (later_memory, later_objects) = footprint(50), footprint(200)
     assert later_memory - memory < 100 * 8 * V.dim()  # half a vector for each action
     assert later_objects - objects < 100
+
+
+def test_memory_stays_flat_over_200_hessian_actions():
+    """In a process of its own, because earlier tests move the resident size by megabytes."""
+    code = "import tape.test_isolation as t; t.check_memory_over_200_hessian_actions()"
+    run(sys.executable, "-c", code, cwd=ROOT / "tests")
 
 
 def test_importing_keeps_the_working_tape():
