@@ -1,6 +1,7 @@
 """The low-fidelity problem, linearised at its optimum, and how a discrepancy moves that optimum.
 
 `problem.LinearisedProblem` holds it, and sets runs against the cheap model. `update` has the linear
-update and re-optimisation. They rest on `hessian`, the quadratic model in `step`, the `corrected`
-objective, `bounds`, and TAO in `optimiser`. `automatic` makes the posterior if the user does not.
+update, and `reoptimize` minimises the `corrected` objective. They rest on `hessian`, `damping`, the
+quadratic model in `step`, and TAO in `optimiser`. `bounds` and `constraints` make the `feasible`
+set, which `lagrangian` enforces. `automatic` makes the posterior if the user does not.
 """

@@ -1,9 +1,9 @@
 """Replay and differentiate a user's tape without writing to it. Only this layer knows blocks.
 
-It offers `unwrap`, for the kinds of functional;
-`Model`, the recorded computation cut at the state; `Point`, its replay at one control;
-`Derivatives` of J(S̃(z) + shift, z) there; the two checks; and `as_reduced_functional`, the way back
-to pyadjoint. The other modules are its own: see docs/architecture.md.
+It offers `unwrap`, for the kinds of functional; `Model`, the recorded computation cut at the state;
+`Point`, its replay at one control; `Derivatives` of J(S̃(z) + shift, z) there; the two checks; and
+`as_reduced_functional`, the way back to pyadjoint. The other modules are its own: see
+docs/architecture.md.
 """
 
 from .cut import State
