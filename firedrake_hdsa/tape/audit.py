@@ -9,7 +9,12 @@ from ..errors import HDSAError, warn
 from ..fields import internals
 from ..fields.vectors import anywhere, read
 from .dataflow import DataFlow
-from .frozen import require_no_frozen_numbers, require_no_untaped_copies, warn_of_unknown_origins
+from .frozen import (
+    require_no_frozen_numbers,
+    require_no_untaped_copies,
+    warn_of_unknown_numbers,
+    warn_of_unknown_origins,
+)
 
 
 def audit(flow: DataFlow, comm: MPI.Comm) -> None:
@@ -20,6 +25,7 @@ def audit(flow: DataFlow, comm: MPI.Comm) -> None:
     require_no_untaped_copies(flow, comm)
     if flow.pruned:
         warn_of_unknown_origins(flow, comm)
+        warn_of_unknown_numbers(flow)
     needed = {v for block in flow.blocks for v in flow.reads[block].values()}
     for name in (function.name() for v, function in flow.repaired.items() if v in needed):
         warn(

@@ -4,8 +4,10 @@ Nothing links such a value to its source, so it is known by being equal to it.
 """
 
 from collections.abc import Iterator
+from fractions import Fraction
 
 import firedrake as fd
+import numpy as np
 import ufl
 from mpi4py import MPI
 from pyadjoint import Block
@@ -68,6 +70,28 @@ def require_no_frozen_numbers(flow: DataFlow) -> None:
                     "0)).assign(number), and use r in its place. If it is meant to stay fixed, "
                     "assemble it with annotation off."
                 )
+
+
+def _has_a_formula(number: float) -> bool:
+    """Whether it is a simple fraction, alone or with π or a square root, as a time step may be."""
+    forms = (abs(number) * factor for factor in (1, np.pi, 1 / np.pi, abs(number)))
+    mantissas = (x / 10 ** np.floor(np.log10(x)) for x in forms)
+    return any(abs(Fraction(x).limit_denominator(10**5) / x - 1) < 1e-14 for x in mantissas)
+
+
+def warn_of_unknown_numbers(flow: DataFlow) -> None:
+    """Pruning also removes the source of a frozen number. Few others in an assign look like one."""
+    for block in flow.blocks:
+        if isinstance(block, internals.AssignBlock) and flow.is_active(block):
+            for number in _literals(block.expr):
+                if _has_many_digits(number) and not _has_a_formula(number):
+                    warn(
+                        f"The step that gives {block.get_outputs()[0].output.name()} takes the "
+                        f"number {number:.6g} for a constant. optimize_tape has removed what would "
+                        "show whether it was assembled from the control. If so, assign it to a "
+                        "Function in the R space, and optimise again. If not, make it a Constant."
+                    )
+                    return
 
 
 def require_no_untaped_copies(flow: DataFlow, comm: MPI.Comm) -> None:

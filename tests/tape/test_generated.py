@@ -4,7 +4,7 @@ import pytest
 from generated import choices, outcome
 
 
-@pytest.mark.parametrize("seed", range(16))
+@pytest.mark.parametrize("seed", [*range(16), 239, 350])
 def test_a_generated_script_is_right_or_refused_for_its_trap(seed):
     verdict, detail = outcome(seed)
     chosen = choices(seed)
