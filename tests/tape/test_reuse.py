@@ -39,9 +39,12 @@ def test_a_linear_model_is_factorised_once_for_all_steps_runs_and_checks(name):
 def test_a_hessian_action_costs_two_triangular_solves_for_each_solve(name, solves):
     Jhat, z, state, _ = prepared(name)
     sensitivity = OptimumSensitivity(Jhat, z, state)
-    with counting(LU, "MatAssemblyEnd", "PCApply", "hdsa.linear_solve") as counts:
+    # Not PCApply, which PETSc no longer counts once any preconditioner has failed to set up.
+    with counting(
+        LU, "MatAssemblyEnd", "MatSolve", "MatSolveTranspos", "hdsa.linear_solve"
+    ) as counts:
         sensitivity.hessian(z)
-    assert counts == [0, 0, 2 * solves, 2 * solves]
+    assert counts == [0, 0, solves, solves, 2 * solves]
 
 
 @pytest.mark.ranks
