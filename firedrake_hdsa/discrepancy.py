@@ -7,17 +7,20 @@ import numpy as np
 from firedrake import Cofunction
 
 from .arguments import Discrepancies, read_discrepancies
+from .bayes import hyperparameters
 from .bayes.covariance import TimeCorrelation
+from .bayes.discrepancy import Discrepancy
+from .bayes.metric import CustomMetric
 from .bayes.posterior import Posterior
 from .bayes.prior import Prior, PriorFamily
 from .bayes.sampling import Sample
-from .errors import HDSAError, pairs, positive
+from .errors import HDSAError, one_of, pairs, positive
 from .fields.ensemble import users_code
 from .fields.layout import Fields, Layout, PerField
 from .fields.linalg import Parameters
 from .fields.matrices import Geometry
 from .fields.reporting import stage
-from .fields.vectors import Action, Space, Vector
+from .fields.vectors import Space, Vector
 from .optimum.problem import LinearisedProblem
 from .summary import Numbers, one_or_all
 
@@ -49,6 +52,8 @@ class DiscrepancyPrior:
     times, correlation_time
         Correlate the entries of a list ``V`` by exp(−|t − t′| / correlation_time). ``times``
         defaults to 0, 1, 2, and so on.
+    time_variances
+        For each entry of a list ``V``, a factor on its variance.
     metric
         A symmetric, positive semi-definite map from a control to a Cofunction. Q is ζ⁻² times it.
     solver_parameters
@@ -69,6 +74,7 @@ class DiscrepancyPrior:
         rescale: bool = False,
         times: Sequence[float] | None = None,
         correlation_time: float | None = None,
+        time_variances: Sequence[float] | None = None,
         metric: Callable[[Fields], Fields] | None = None,
         solver_parameters: Parameters | None = None,
     ) -> None:
@@ -77,7 +83,7 @@ class DiscrepancyPrior:
             controls=Geometry(controls, solver_parameters),
             states=Geometry(states, solver_parameters),
             centre=controls.vector(optimum, "optimum"),
-            time=TimeCorrelation(states, times, correlation_time),
+            time=TimeCorrelation(states, times, correlation_time, time_variances),
             control_epsilon=positive(control_epsilon, "control_epsilon", or_zero=True),
             robin=robin,
             rescale=rescale,
@@ -93,13 +99,17 @@ class DiscrepancyPrior:
         """A prior scaled to ``discrepancies``, a list of (control, discrepancy) pairs.
 
         ``options`` are the constructor's. Any of gamma, epsilon and zeta that they give is kept.
+        With ``time_variances="data"``, each time step's is ‖y(t)‖² / max ‖y‖² + 0.01.
         """
         discrepancies = pairs(discrepancies, "discrepancies", "discrepancy")
         like = Layout.of(discrepancies[0][1], "A discrepancy")
         spaces = like.spaces if like.listed else like.spaces[0]
         units: dict[str, Any] = {"gamma": 1.0, "epsilon": 1.0, "zeta": 1.0}
+        runs = read_discrepancies(Layout.of(optimum, "optimum"), like, discrepancies)
+        if isinstance(options.get("time_variances"), str):
+            one_of(options["time_variances"], "time_variances", ["data"])
+            options["time_variances"] = hyperparameters.time_variances(Geometry(like), runs[1])
         self = cls(spaces, optimum, **(units | options))
-        runs = read_discrepancies(self._prior.controls, self._prior.states, discrepancies)
         self._prior = self._family.fitted(*runs, *map(options.get, units))
         return self
 
@@ -118,7 +128,7 @@ class DiscrepancyPrior:
     @stage("sample")
     def sample(self, rng: np.random.Generator | None = None) -> Callable[[Fields], Fields]:
         """One draw of δ, as a callable from a control to a discrepancy."""
-        return _sample_on_functions(self._prior, Sample(self._prior, rng))
+        return _on_functions(self._prior, Sample(self._prior, rng))
 
 
 class KroneckerPosterior:
@@ -143,6 +153,8 @@ class KroneckerPosterior:
     ----------
     prior, alpha
         Those in use.
+    gain
+        ρ for each field, if the posterior came from `OptimumSensitivity.posterior`. Else zero.
     fit
         For each run, the L² error of the mean there, relative to the runs' root mean square.
     steps
@@ -161,10 +173,12 @@ class KroneckerPosterior:
     ) -> None:
         inner = unwrap_prior(prior)
         controls, data = read_discrepancies(inner.controls, inner.states, discrepancies)
-        self._posterior = Posterior(inner, controls, data, alpha, noise, curvature)
-        self.prior = prior
-        self.alpha = one_or_all(self._posterior.alpha)
-        self.fit = list(self._posterior.fit)
+        self._hold(prior, Posterior(inner, inner.design(controls), data, alpha, noise, curvature))
+
+    def _hold(self, prior: DiscrepancyPrior, posterior: Posterior) -> None:
+        self.prior, self._posterior = prior, posterior
+        self.alpha, self.fit = one_or_all(posterior.alpha), list(posterior.fit)
+        self.gain = 0.0 if posterior.gain is None else one_or_all(posterior.gain.mean)
 
     @property
     def steps(self) -> int:
@@ -173,13 +187,19 @@ class KroneckerPosterior:
     @stage("posterior")
     def mean(self, z: Fields) -> Fields:
         """The posterior mean of the discrepancy at the control ``z``."""
-        mean = self._posterior.mean
-        return mean.states.functions(mean.at(mean.controls.vector(z, "The control")))
+        return _on_functions(self._posterior.prior, self._posterior.mean)(z)
 
     @stage("sample")
     def sample(self, rng: np.random.Generator | None = None) -> Callable[[Fields], Fields]:
         """One draw of δ, as a callable from a control to a discrepancy."""
-        return _sample_on_functions(self._posterior.prior, self._posterior.sample(rng))
+        return _on_functions(self._posterior.prior, self._posterior.sample(rng))
+
+
+def wrap_posterior(posterior: Posterior) -> KroneckerPosterior:
+    prior, public = object.__new__(DiscrepancyPrior), object.__new__(KroneckerPosterior)
+    prior._prior = posterior.prior
+    public._hold(prior, posterior)
+    return public
 
 
 def unwrap_prior(prior: DiscrepancyPrior, problem: LinearisedProblem | None = None) -> Prior:
@@ -187,7 +207,7 @@ def unwrap_prior(prior: DiscrepancyPrior, problem: LinearisedProblem | None = No
     if not isinstance(prior, DiscrepancyPrior):
         raise HDSAError(f"prior must be a DiscrepancyPrior, but is a {type(prior).__name__}.")
     inner = prior._prior
-    if problem and problem.user_controls.transformed:
+    if problem and problem.user_controls.transformed and not inner.gain:
         raise HDSAError(
             "A prior of your own needs the control's own variables, not the transformed ones. Pass "
             "Jhat.map_result(optimum) as the optimum, and likewise each run's control."
@@ -212,19 +232,23 @@ def unwrap_posterior(
     return posterior._posterior
 
 
-def _metric_on_vectors(controls: Layout, metric: Callable[[Fields], Fields]) -> Action:
+def _metric_on_vectors(controls: Layout, metric: Callable[[Fields], Fields]) -> CustomMetric:
     def apply(z: Vector) -> Vector:
         functions = controls.functions(z)
         with users_code(controls.comm):
             image = metric(functions)
         return controls.vector(image, "The metric's result", Cofunction)
 
-    return apply
+    return CustomMetric(apply)
 
 
-def _sample_on_functions(prior: Prior, sample: Sample) -> Callable[[Fields], Fields]:
+def _on_functions(prior: Prior, delta: Sample | Discrepancy) -> Callable[[Fields], Fields]:
     @stage("sample")
     def discrepancy(control: Fields) -> Fields:
-        return prior.states.functions(sample.at(prior.controls.vector(control, "The control")))
+        z = prior.controls.vector(control, "The control")
+        value = delta.affine(z)
+        if prior.gain and delta.gain is not None:
+            value = value + delta.gain * prior.gain.model(z)
+        return prior.states.functions(value)
 
     return discrepancy

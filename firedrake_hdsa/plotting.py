@@ -120,11 +120,14 @@ def plot_fit(
 ) -> Panels:
     """Each run's discrepancy beside the posterior mean there. In 2D, a row for each run."""
     inner = unwrap_posterior(posterior)
-    panels = {
-        f"run {index}: {name}": _scalar(inner.prior.states.functions(vector), field, component)
-        for index, (z, y) in enumerate(zip(inner.controls, inner.data))
-        for name, vector in (("data", y), ("posterior mean", inner.mean.at(z)))
-    }
+    controls, states, panels = inner.prior.controls, inner.prior.states, {}
+    for index, (z, y) in enumerate(zip(inner.controls, inner.data)):
+        both = {
+            "data": states.functions(y),
+            "posterior mean": posterior.mean(controls.functions(z)),
+        }
+        for name, functions in both.items():
+            panels[f"run {index}: {name}"] = _scalar(functions, field, component)
     if not _is_line(next(iter(panels.values()))):
         return _panels(panels, 2, "discrepancy", axes)
     axes = _line_axes(axes, "x", "discrepancy")

@@ -4,18 +4,18 @@ import os
 from collections.abc import Callable
 from contextlib import closing
 from dataclasses import dataclass, replace
-from typing import Unpack
+from typing import Any, Unpack
 
 from .arguments import Functional, Options, Runs, read_problem, read_runs
-from .data.states import StateVectors, as_state, read_state
+from .data.states import as_state
 from .data.transfer import StateData
-from .errors import HDSAError, HDSAWarning, positive, raise_interrupt, warn, whole
-from .fields.ensemble import failing_together, users_code
-from .fields.layout import Fields
+from .errors import HDSAError, HDSAWarning, one_of, positive, warn, whole
+from .fields.layout import Fields, PerField
 from .fields.reporting import progress_bar, stage
 from .fields.vectors import Vector, anywhere
 from .optimum.problem import LinearisedProblem
-from .sequential.loop import Loop
+from .sequential.loop import Choices, Loop
+from .sequential.simulator import Simulator
 from .tape import State
 
 
@@ -38,7 +38,7 @@ class Refinement:
     failure
         The exception that ended the loop early, or None.
     rejected
-        The control of the run that failed, and what the simulator returned for it, or None.
+        The control of the first run that failed, and what the simulator returned for it, or None.
     """
 
     control: Fields
@@ -50,13 +50,14 @@ class Refinement:
     rejected: tuple[Fields, StateData] | None = None
 
 
-def _limit(max_step: float | None) -> float | None:
-    return None if max_step is None else positive(max_step, "max_step")
+def _choices(max_step: float | None, alpha: PerField | None, noise: str) -> Choices:
+    max_step = None if max_step is None else positive(max_step, "max_step")
+    return Choices(max_step, alpha, one_of(noise, "noise", ("L2", "nodal")))
 
 
-def _start(problem: LinearisedProblem, runs: Runs, max_step: float | None) -> Loop:
+def _start(problem: LinearisedProblem, runs: Runs, choices: Choices) -> Loop:
     none = isinstance(runs, (list, tuple)) and not runs
-    return Loop(problem, [] if none else read_runs(problem, runs), max_step)
+    return Loop(problem, [] if none else read_runs(problem, runs), choices)
 
 
 @stage("suggest_control")
@@ -66,13 +67,16 @@ def suggest_control(
     state: State,
     runs: Runs,
     *,
+    count: int | None = None,
     max_step: float | None = None,
+    alpha: PerField | None = None,
+    noise: str = "L2",
     **options: Unpack[Options],
-) -> Fields:
+) -> Fields | list[Fields]:
     """The control at which to run the high-fidelity model next. Equal inputs give equal results.
 
-    It is a guarded step from the best run, plus a move along the direction in which the runs have
-    taught the least. With no runs it is the optimum.
+    It is the minimum of the corrected objective. Where that would teach little, it moves on along
+    the direction whose slope is most worth knowing. With no runs it is the optimum.
 
     Parameters
     ----------
@@ -81,12 +85,18 @@ def suggest_control(
         ``constraints``.
     runs
         The (control, high-fidelity state) pairs so far.
+    count
+        Return a list of so many controls, to run side by side.
     max_step
         The greatest L² distance from the best run.
+    alpha, noise
+        The simulator's noise, as for `KroneckerPosterior`. By default the runs tell it.
     """
-    max_step = _limit(max_step)
+    choices, size = _choices(max_step, alpha, noise), 1 if count is None else whole(count, "count")
     with closing(read_problem(Jhat, optimum, state, **options)) as problem:
-        return problem.user_controls.functions(_start(problem, runs, max_step).next_control())
+        controls = _start(problem, runs, choices).next_controls(size)
+        functions = list(map(problem.user_controls.functions, controls))
+        return functions[0] if count is None else functions
 
 
 @stage("refine_control")
@@ -94,12 +104,16 @@ def refine_control(
     Jhat: Functional,
     optimum: Fields,
     state: State,
-    high_fidelity: Callable[[Fields], StateData],
+    high_fidelity: Callable[[Any], StateData],
     *,
     budget: int,
     runs: Runs = (),
     checkpoint: str | os.PathLike[str] | None = None,
+    batch: int | None = None,
+    tolerance: float | None = None,
     max_step: float | None = None,
+    alpha: PerField | None = None,
+    noise: str = "L2",
     **options: Unpack[Options],
 ) -> Refinement:
     """Run the high-fidelity model at one `suggest_control` after another.
@@ -109,62 +123,48 @@ def refine_control(
 
     Parameters
     ----------
-    Jhat, optimum, state, max_step, options
+    Jhat, optimum, state, max_step, alpha, noise, options
         As for `suggest_control`.
     high_fidelity
         Maps a control to a state, in any form that ``runs`` takes. Annotation is off.
     budget
-        The most calls of ``high_fidelity``. Runs found in ``checkpoint`` count, so that a restarted
-        script finishes its job. The loop stops sooner if it has nothing new to try.
+        The most runs. Those found in ``checkpoint`` count, so that a restarted script finishes its
+        job. The loop stops sooner if it has nothing new to try.
     runs
         Earlier (control, high-fidelity state) pairs. They do not count, and are not saved.
     checkpoint
         A folder in which each run is saved as it arrives, and from which the loop resumes.
+    batch
+        Plan so many runs at a time. ``high_fidelity`` then maps a list of controls to a list of
+        states, with None or the exception for a run that failed. It may also yield them in order.
+    tolerance
+        Stop once the next run is expected to lower the objective by less than this.
     """
-    budget, max_step = whole(budget, "budget", least=0), _limit(max_step)
+    budget, choices = whole(budget, "budget", least=0), _choices(max_step, alpha, noise)
+    size = 1 if batch is None else whole(batch, "batch")
+    tolerance = None if tolerance is None else positive(tolerance, "tolerance")
     if not callable(high_fidelity):
         raise HDSAError("high_fidelity must be a function from a control to a state.")
     with closing(read_problem(Jhat, optimum, state, **options)) as problem:
-        loop, simulator = _start(problem, runs, max_step), _Simulator(problem, high_fidelity)
+        loop = _start(problem, runs, choices)
+        simulator = Simulator(problem, high_fidelity, batched=batch is not None)
         if checkpoint is not None:
             budget -= loop.resume(checkpoint)
         if budget <= 0 and not loop.runs:
             raise HDSAError("There are no runs, and the budget is 0. Raise it, or pass runs.")
         try:
-            label = "High-fidelity runs"
-            for _ in progress_bar(range(budget), label, problem.comm, problem.progress):
-                if not loop.advance(simulator):
+            rounds = range(budget, 0, -size)
+            for left in progress_bar(rounds, "High-fidelity runs", problem.comm, problem.progress):
+                if not (controls := loop.worth_running(min(size, left), tolerance)):
                     break
-            return _result(problem, loop, *loop.recommendation())
+                simulator.run(loop, controls)
+            return _result(problem, loop, *loop.plan.recommendation())
         except BaseException as error:
-            return _result_after_failure(problem, loop, error, simulator.rejected(loop))
-
-
-class _Simulator:
-    """The user's model, from a vector to checked vectors. It fails on all ranks, or on none."""
-
-    def __init__(self, problem: LinearisedProblem, model: Callable[[Fields], StateData]) -> None:
-        self._problem, self._model = problem, model
-        self._last: tuple[Vector, StateData] | None = None
-
-    def __call__(self, z: Vector) -> StateVectors:
-        problem, self._last = self._problem, (z, None)
-        control = problem.user_controls.functions(z)
-        with failing_together(problem.model.members):
-            with users_code(problem.comm):
-                try:
-                    self._last = z, self._model(control)
-                except Exception as error:
-                    raise_interrupt(error)
-                    raise HDSAError(f"The high-fidelity model raised {error!r}.") from error
-            name = "The high-fidelity model's result"
-            return read_state(problem.state_shape, self._last[1], name)
-
-    def rejected(self, loop: Loop) -> tuple[Fields, StateData] | None:
-        """The last call's control and result, unless they have become a run."""
-        if self._last is None or any(run.control is self._last[0] for run in loop.runs):
-            return None
-        return self._problem.user_controls.functions(self._last[0]), self._last[1]
+            rejected = [
+                (problem.user_controls.functions(failure.control), failure.output)
+                for failure in simulator.failures
+            ]
+            return _result_after_failure(problem, loop, error, next(iter(rejected), None))
 
 
 def _result(problem: LinearisedProblem, loop: Loop, z: Vector, objective: float) -> Refinement:

@@ -6,16 +6,26 @@ import numpy as np
 from pyadjoint import ReducedFunctional
 
 from .arguments import Functional, Runs, read_problem, read_runs
+from .bayes.posterior import Posterior
+from .bayes.prior import Prior
 from .data.transfer import StateData
-from .discrepancy import KroneckerPosterior, unwrap_posterior
+from .discrepancy import (
+    DiscrepancyPrior,
+    KroneckerPosterior,
+    unwrap_posterior,
+    unwrap_prior,
+    wrap_posterior,
+)
 from .errors import whole
-from .fields.layout import Fields
+from .fields.layout import Fields, PerField
 from .fields.linalg import Parameters
 from .fields.reporting import stage
+from .optimum.automatic import automatic_posterior
 from .optimum.bounds import Bounds
 from .optimum.constraints import GivenConstraints
 from .optimum.corrected import CorrectedObjective
-from .optimum.update import Update, sample_optima, update
+from .optimum.samples import sample_optima
+from .optimum.update import Update, update
 from .summary import Summary, summarise
 from .tape import State, as_reduced_functional
 
@@ -89,6 +99,18 @@ class OptimumSensitivity:
             for run, discrepancy in zip(observed, problem.common_discrepancies(observed))
         ]
 
+    @stage("posterior")
+    def posterior(
+        self, runs: Runs, *, alpha: PerField | None = None, noise: str = "L2"
+    ) -> KroneckerPosterior:
+        """The automatic posterior, which ``"reoptimize"`` and the loop use.
+
+        It has a gain, and measures a change of the control by what that does to the state. Without
+        ``alpha``, the simulator's noise is estimated from the runs.
+        """
+        observed = read_runs(self._problem, runs)
+        return wrap_posterior(automatic_posterior(self._problem, observed, alpha, noise))
+
     @stage("discrepancies")
     def objective(self, control: Fields, state: StateData) -> float:
         """The objective on the tape, with ``state`` in place of the low-fidelity state."""
@@ -107,7 +129,7 @@ class OptimumSensitivity:
         """The optimum, corrected by the posterior mean.
 
         ``"linear"`` takes the paper's one Newton step, and ``"reoptimize"`` minimises the corrected
-        objective. ``rank`` confines a linear step to so many leading eigenvectors of the Hessian.
+        objective. ``rank`` confines the step to so many leading eigenvectors of the Hessian.
         """
         problem = self._problem
         self._last = update(problem, unwrap_posterior(posterior, problem), method, rank)
@@ -116,16 +138,20 @@ class OptimumSensitivity:
     @stage("sample")
     def sample(
         self,
-        posterior: KroneckerPosterior,
+        posterior: KroneckerPosterior | DiscrepancyPrior,
         count: int,
         *,
         rng: np.random.Generator | None = None,
         rank: int | None = None,
+        method: str = "linear",
     ) -> list[Fields]:
-        """The linear update for each of ``count`` draws from the posterior."""
-        problem = self._problem
-        inner, count = unwrap_posterior(posterior, problem), whole(count, "count", least=0)
-        optima = sample_optima(problem, inner, count, rng, rank)
+        """The `update` for each of ``count`` draws from a posterior, or from a prior alone."""
+        problem, count = self._problem, whole(count, "count", least=0)
+        if isinstance(posterior, DiscrepancyPrior):
+            source: Prior | Posterior = unwrap_prior(posterior, problem)
+        else:
+            source = unwrap_posterior(posterior, problem)
+        optima = sample_optima(problem, source, count, rng, rank, method)
         return [problem.user_controls.functions(z) for z in optima]
 
     @stage("corrected")

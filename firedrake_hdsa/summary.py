@@ -1,13 +1,15 @@
 """A printable account of one update."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 
+from .bayes.hyperparameters import NOTHING
 from .bayes.posterior import Posterior
 from .fields.reporting import stage
 from .fields.vectors import largest
+from .optimum.prediction import predict
 from .optimum.problem import LinearisedProblem
 from .optimum.update import Update
 
@@ -18,7 +20,7 @@ def one_or_all(values: Sequence[float] | np.ndarray) -> Numbers:
     return float(values[0]) if len(values) == 1 else tuple(map(float, values))
 
 
-def _format(values: Numbers) -> str:
+def _format(values: Numbers | np.ndarray) -> str:
     array = np.atleast_1d(values)
     if len(array) > 4:
         return f"{array.min():.3g} to {array.max():.3g} over {len(array)} fields"
@@ -49,6 +51,12 @@ class Summary:
         The names of what the objective reads from a solve that gets no correction.
     checks
         How each check ended: "passed", "failed" or "not possible". Empty with ``check=False``.
+    interval
+        Where the posterior expects the true objective at the new control, with 95% probability.
+    gain
+        ρ in the part ρ S̃(z) of the discrepancy. The paper's prior has none.
+    read
+        For each field of the state, whether the objective reads it. Only those are printed.
     """
 
     gamma: Numbers
@@ -65,13 +73,28 @@ class Summary:
     damping: Numbers = 0.0
     uncorrected: tuple[str, ...] = ()
     checks: Mapping[str, str] = field(default_factory=dict)
+    interval: tuple[float, float] = (-np.inf, np.inf)
+    gain: Numbers = 0.0
+    read: tuple[bool, ...] = ()
+
+    def _hyperparameters(self) -> Iterator[tuple[str, Numbers | np.ndarray]]:
+        """Those of the fields that are read, and that have a discrepancy to scale them to."""
+        shown = np.array(self.read or True) & (np.array(self.gamma, ndmin=1) < NOTHING**-0.4)
+        for name in ("gamma", "epsilon", "zeta", "alpha", "gain", "curvature"):
+            values = np.atleast_1d(getattr(self, name))
+            if values.any() and name not in ("zeta", "curvature"):
+                values = values[shown]
+            if values.any():
+                yield name, values
 
     def __str__(self) -> str:
-        names = ("gamma", "epsilon", "zeta", "alpha") + ("curvature",) * bool(self.curvature)
-        lines = [f"{name:<10} {_format(getattr(self, name))}" for name in names]
+        lines = [f"{name:<10} {_format(values)}" for name, values in self._hyperparameters()]
         for index, (value, fit) in enumerate(zip(self.objectives, self.fit)):
             lines.append(f"run {index:<6} objective {value:.8g} (measured), fit error {fit:.2%}")
-        lines.append(f"update     objective {self.predicted:.8g} (predicted)")
+        lines.append(
+            f"update     objective {self.predicted:.8g} (predicted), "
+            f"likely between {self.interval[0]:.5g} and {self.interval[1]:.5g}"
+        )
         lines.append(
             f"step       L2 norm {self.step:.3g} against the optimum's {self.optimum_norm:.3g}, "
             f"{self.cg_steps} CG steps"
@@ -91,6 +114,7 @@ def summarise(problem: LinearisedProblem, posterior: Posterior, update: Update) 
     prior, norm = posterior.prior, problem.hessian.geometry.norm
     z, weights = update.control, problem.hessian.weights
     scales = [largest(problem.comm, weights[f.span]) for f in problem.controls.fields]
+    predicted, interval = predict(problem, posterior, z)
     return Summary(
         gamma=one_or_all(prior.covariance.gamma),
         epsilon=one_or_all(prior.covariance.epsilon),
@@ -102,8 +126,11 @@ def summarise(problem: LinearisedProblem, posterior: Posterior, update: Update) 
         step=norm(z - problem.optimum),
         optimum_norm=norm(problem.optimum),
         objectives=list(map(problem.objective, posterior.controls, posterior.data)),
-        predicted=problem.objective(z, posterior.mean.at(z)),
+        predicted=predicted,
         damping=one_or_all(update.damping * np.array(scales)) if update.damping else 0.0,
         uncorrected=tuple(problem.derivatives.uncorrected()),
         checks=dict(problem.checks),
+        interval=interval,
+        gain=0.0 if posterior.gain is None else one_or_all(posterior.gain.mean),
+        read=tuple(problem.derivatives.reads),
     )

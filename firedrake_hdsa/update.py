@@ -14,7 +14,7 @@ from .fields.ensemble import failing_together, users_code
 from .fields.layout import Fields, PerField
 from .fields.linalg import Parameters
 from .fields.reporting import stage
-from .optimum.automatic import automatic_posterior
+from .optimum.automatic import automatic_posterior, papers_posterior
 from .optimum.bounds import Bounds
 from .optimum.constraints import GivenConstraints
 from .optimum.update import METHODS, update
@@ -50,7 +50,8 @@ def update_control(
         A list of (control, high-fidelity state) pairs. Each state is shaped like ``state``, on any
         mesh and element: see `as_function`. None stands for a field that is not read.
     prior
-        A `DiscrepancyPrior`. By default it is scaled from the data.
+        A `DiscrepancyPrior`. By default the linear update scales the paper's prior to the data,
+        and ``"reoptimize"`` takes `OptimumSensitivity.posterior`.
     alpha, noise
         As for `KroneckerPosterior`.
     method, rank
@@ -76,12 +77,14 @@ def update_control(
     with closing(problem):
         observed = read_runs(problem, runs)
         if prior is None:
-            posterior = automatic_posterior(problem, observed, method, alpha, noise)
+            fit = papers_posterior if method == "linear" else automatic_posterior
+            posterior = fit(problem, observed, alpha, noise)
         else:
             controls = np.array([run.control for run in observed])
             data = problem.common_discrepancies(observed)
             with failing_together(problem.model.members):
-                posterior = Posterior(unwrap_prior(prior, problem), controls, data, alpha, noise)
+                inner = unwrap_prior(prior, problem)
+                posterior = Posterior(inner, inner.design(controls), data, alpha, noise)
         result = update(problem, posterior, method, rank)
         if report is not None:
             summary = summarise(problem, posterior, result)

@@ -7,7 +7,7 @@ from firedrake import *
 from firedrake.adjoint import *
 from helpers import combine, dense, function, mass_and_stiffness, recording, values
 
-from firedrake_hdsa import update_control
+from firedrake_hdsa import DiscrepancyPrior, update_control
 
 
 class Small:
@@ -74,6 +74,11 @@ class Small:
         return mean, root @ (np.eye(len(root)) - Vt.T * (s**2 / (s**2 + alpha)) @ Vt) @ root.T
 
 
+def offset_alone(V, optimum):
+    """A prior with no gain. With one run at the optimum, δ is then that run's discrepancy."""
+    return DiscrepancyPrior(V, optimum, gamma=1, epsilon=0.01, zeta=1)
+
+
 class Source:
     """A quadratic problem, with dense matrices from a serial copy of the mesh."""
 
@@ -120,7 +125,8 @@ class Source:
 
     def update(self, Jhat, optimum, **options):
         z = self.field(optimum)
-        return self.array(update_control(Jhat, z, self.u, [self.run(z)], alpha=1e-20, **options))
+        options = {"prior": offset_alone(self.V, z), "alpha": 1e-20, **options}
+        return self.array(update_control(Jhat, z, self.u, [self.run(z)], **options))
 
     def gradient(self, z, shift=0.0):
         return self.H @ z + self.S.T @ self.M @ (shift - self.array(self.target))

@@ -11,7 +11,7 @@ from ..errors import HDSAError, positive
 from ..fields.layout import Layout, PerField
 from ..fields.linalg import krylov
 from ..fields.matrices import FieldMatrices
-from ..fields.vectors import Vector, dot, space_key, symmetric_eigenpairs
+from ..fields.vectors import Vector, space_key, symmetric_eigenpairs
 
 ROBIN = 1.42  # hIPPYlib's divisor, which evens out the variance near a straight boundary
 
@@ -51,10 +51,11 @@ class FieldCovariance:
     def sample(self, rng: np.random.Generator) -> Vector:
         return self._scaled(self._smooth(self.matrices.white_noise(rng))) / self.gamma
 
-    def variance(self, weight: Vector) -> float:
-        """weightᵀ L⁻¹ weight"""
-        matrices, smoothed = self.matrices, self._smooth(self._scaled(weight)) / self.gamma
-        return dot(matrices.comm, smoothed, matrices.componentwise(matrices.mass.apply, smoothed))
+    def apply(self, weight: Vector) -> Vector:
+        """L⁻¹ weight"""
+        matrices, smoothed = self.matrices, self._smooth(self._scaled(weight))
+        weighted = matrices.componentwise(matrices.mass.apply, smoothed)
+        return self._scaled(self._smooth(weighted)) / self.gamma**2
 
     def shifted_solve(self, shift: float, noise: str, rhs: Vector) -> tuple[Vector, int]:
         """Solve (W + shift L) x = rhs. Returns x and the number of CG steps.
@@ -100,7 +101,9 @@ class FieldCovariance:
 
 
 class TimeCorrelation:
-    """T_jk = exp(−|t_j − t_k| / length) between the Functions of a list, or I without a length.
+    """T_jk = √(v_j v_k) exp(−|t_j − t_k| / length) between the Functions of a list.
+
+    With neither a length nor the steps' own variances v, it is the identity.
 
     Attributes
     ----------
@@ -108,22 +111,30 @@ class TimeCorrelation:
         For each field, the eigenvalue of T that belongs to it after `to_modes`.
     """
 
-    def __init__(self, states: Layout, times: ArrayLike | None, length: float | None) -> None:
-        self._states = states
+    def __init__(
+        self,
+        states: Layout,
+        times: ArrayLike | None = None,
+        length: float | None = None,
+        step_variances: Sequence[float] | None = None,
+    ) -> None:
+        self._states, count = states, len(states.spaces)
         self._modes: np.ndarray | None = None
         self.variances = np.ones(len(states.fields))
-        if length is None:
-            if times is not None:
-                raise HDSAError("times has no effect by itself. Give correlation_time too.")
+        if length is None and times is not None:
+            raise HDSAError("times has no effect by itself. Give correlation_time too.")
+        if length is None and step_variances is None:
             return
-        count = len(states.spaces)
-        t = np.arange(count) if times is None else np.asarray(times, dtype=float)
         if len(set(map(space_key, states.spaces))) > 1:
-            raise HDSAError("correlation_time needs a list V of one and the same space.")
-        if t.shape != (count,) or not (np.isfinite(t).all() and (np.diff(t) > 0).all()):
-            raise HDSAError(f"times must be {count} increasing numbers, one for each space.")
-        lags = np.abs(t[:, None] - t) / positive(length, "correlation_time")
-        values, self._modes = symmetric_eigenpairs(states.comm, np.exp(-lags))
+            name = "time_variances" if length is None else "correlation_time"
+            raise HDSAError(f"{name} needs a list V of one and the same space.")
+        matrix = np.eye(count) if length is None else _correlations(count, times, length)
+        if step_variances is not None:
+            if np.shape(step_variances) != (count,):
+                raise HDSAError(f"time_variances must be {count} numbers, one for each space.")
+            roots = np.sqrt([positive(v, "time_variances") for v in step_variances])
+            matrix = roots[:, None] * matrix * roots
+        values, self._modes = symmetric_eigenpairs(states.comm, matrix)
         self.variances = np.maximum(values, 1e-15)[[field.entry for field in states.fields]]
 
     def pool(self, values: ArrayLike) -> np.ndarray:
@@ -136,7 +147,10 @@ class TimeCorrelation:
     def per_field(self, value: PerField, name: str) -> list[float]:
         values = self._states.per_field(value, name)
         if not np.allclose(self.pool(values), values, rtol=1e-12, atol=0):
-            raise HDSAError(f"With correlation_time, {name} must be the same at every time step.")
+            raise HDSAError(
+                f"With correlation_time or time_variances, {name} must be the same at every "
+                "time step."
+            )
         return values
 
     def to_modes(self, vector: Vector) -> Vector:
@@ -144,6 +158,13 @@ class TimeCorrelation:
 
     def from_modes(self, vector: Vector) -> Vector:
         return vector if self._modes is None else _across_steps(self._modes, vector)
+
+
+def _correlations(count: int, times: ArrayLike | None, length: float) -> np.ndarray:
+    t = np.arange(count) if times is None else np.asarray(times, dtype=float)
+    if t.shape != (count,) or not (np.isfinite(t).all() and (np.diff(t) > 0).all()):
+        raise HDSAError(f"times must be {count} increasing numbers, one for each space.")
+    return np.exp(-np.abs(t[:, None] - t) / positive(length, "correlation_time"))
 
 
 def _across_steps(matrix: np.ndarray, vector: Vector) -> Vector:
@@ -166,10 +187,11 @@ class StateCovariance:
         parts = [np.sqrt(variance) * field.sample(rng) for _, field, variance in self._blocks]
         return self.time.from_modes(np.concatenate(parts))
 
-    def variance(self, weight: Vector) -> float:
-        """weightᵀ L⁻¹ weight"""
+    def apply(self, weight: Vector) -> Vector:
+        """L⁻¹ weight"""
         weight = self.time.to_modes(weight)
-        return sum(v * field.variance(weight[span]) for span, field, v in self._blocks)
+        parts = [variance * field.apply(weight[span]) for span, field, variance in self._blocks]
+        return self.time.from_modes(np.concatenate(parts))
 
     def shifted_solve(self, shifts: np.ndarray, noise: str, rhs: Vector) -> tuple[Vector, int]:
         """Solve (W + shift L) x = rhs, with one shift for each field. Also gives the CG steps."""

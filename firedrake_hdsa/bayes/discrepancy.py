@@ -1,14 +1,17 @@
-"""A discrepancy that is affine in the control, with a slope of low rank."""
+"""One discrepancy: a gain on the cheap state, plus an affine map with a slope of low rank."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from ..fields.layout import Layout
 from ..fields.vectors import Rows, Vector
 
 
 @dataclass(frozen=True)
-class AffineMap:
-    """δ(z) = offset + Σ_i (covectors_i · (z − centre)) fields_i"""
+class Discrepancy:
+    """δ(z) = gain ∘ S̃(z) + offset + Σ_i (covectors_i · (z − centre)) fields_i
+
+    The paper's has no gain. `affine`, `slope` and `transpose` are those of the rest.
+    """
 
     controls: Layout
     states: Layout
@@ -16,8 +19,13 @@ class AffineMap:
     offset: Vector
     covectors: Rows
     fields: Rows
+    gain: Vector | None = None
 
-    def at(self, z: Vector) -> Vector:
+    def at(self, z: Vector, state: Vector) -> Vector:
+        """δ(z), where S̃(z) = ``state``."""
+        return self.affine(z) if self.gain is None else self.affine(z) + self.gain * state
+
+    def affine(self, z: Vector) -> Vector:
         return self.offset + self.slope(z - self.centre)
 
     def slope(self, direction: Vector) -> Vector:
@@ -27,3 +35,7 @@ class AffineMap:
     def transpose(self, weight: Vector) -> Vector:
         """δ′ᵀ weight"""
         return self.states.gram(self.fields, weight) @ self.covectors
+
+    def about(self, centre: Vector) -> "Discrepancy":
+        """The same function, written about another centre."""
+        return replace(self, centre=centre, offset=self.affine(centre))

@@ -12,7 +12,9 @@ from ..fields.vectors import Rows, Vector, dot, is_real
 
 NOISE = 1e-6  # the default white noise, as a fraction of the discrepancy
 JITTER = 1e-8  # added to G's diagonal: runs that differ by less than its root give no slope
-CURVATURE = 1e-3  # the expected variance of the quadratic part, relative to the linear part
+# The expected variance of the quadratic part at the farthest run, relative to the linear part's:
+CURVATURE = 5e-3
+SCEPTICAL_CURVATURE = 1e-3  # for the linear update
 EVIDENCE = 4  # in −2 log likelihood: about two standard deviations
 NOTHING = 1e-100  # stands in for the squared size of a field whose data is zero
 
@@ -72,6 +74,13 @@ def relative(grams: np.ndarray, energy: Vector, members: MPI.Comm) -> np.ndarray
     return products / max(1, members.allreduce(np.count_nonzero(energy)))
 
 
+def time_variances(geometry: Geometry, data: Rows) -> list[float]:
+    """‖y(t)‖² / max ‖y‖² + 0.01 for each Function of a list, averaged over its fields."""
+    energy = mean_squares(geometry.grams(data)).reshape(len(geometry.layout.spaces), -1)
+    shares = (energy / np.maximum(energy.max(axis=0), NOTHING)).sum(axis=1)
+    return list(shares / (shares.max() or 1.0) + 0.01)
+
+
 def _spread(gram: np.ndarray) -> float:
     """The mean squared distance of vectors from their mean."""
     return max(0.0, float(np.mean(np.diag(gram)) - np.mean(gram)))
@@ -117,11 +126,12 @@ def curvature(products: np.ndarray, data: np.ndarray, *, sceptical: bool) -> flo
         squares = np.maximum(np.diag(modes.T @ data @ modes), 0)
         return float(np.log(variances).sum() + len(data) * np.log((squares / variances).sum()))
 
+    expected = SCEPTICAL_CURVATURE if sceptical else CURVATURE
     decades = np.arange(-5, 3.01, 0.05)
-    scores = [misfit(CURVATURE * 10**decade) + decade**2 / 2 for decade in decades]
+    scores = [misfit(expected * 10**decade) + decade**2 / 2 for decade in decades]
     if sceptical and misfit(0.0) < min(scores) + EVIDENCE:
         return 0.0
-    return float(CURVATURE * 10 ** decades[np.argmin(scores)] / reach)
+    return float(expected * 10 ** decades[np.argmin(scores)] / reach)
 
 
 def alpha(squares: Vector) -> list[float]:

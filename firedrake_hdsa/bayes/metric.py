@@ -1,12 +1,18 @@
 """Q: how much the discrepancy is expected to change for a given change of the control."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from ..errors import HDSAError
 from ..fields.matrices import Geometry
 from ..fields.vectors import Action, Vector
+
+
+class CustomMetric(NamedTuple):
+    apply: Action
+    sample: Callable[[np.random.Generator], Vector] | None = None  # a draw from N(0, Q)
 
 
 class ControlMetric:
@@ -17,7 +23,7 @@ class ControlMetric:
         geometry: Geometry,
         zeta: Sequence[float],
         epsilon: float,
-        custom: Action | None,
+        custom: CustomMetric | None,
     ) -> None:
         self._geometry, self._epsilon, self._custom = geometry, epsilon, custom
         self.zeta = zeta
@@ -37,7 +43,7 @@ class ControlMetric:
         """Q vector"""
         mass, scaled = self._geometry.mass, self._weights * vector
         if self._custom is not None:
-            return self._weights * self._custom(scaled)
+            return self._weights * self._custom.apply(scaled)
         if self._epsilon:
             return mass(self.covariance(mass(vector)))
         return self._weights * mass(scaled)
@@ -51,6 +57,8 @@ class ControlMetric:
 
     def sample(self, rng: np.random.Generator) -> Vector:
         """A draw from N(0, Q)."""
+        if self._custom is not None and self._custom.sample is not None:
+            return self._weights * self._custom.sample(rng)
         if self._custom is not None:
             raise HDSAError(
                 "Samples of the optimum need the square root of the control metric, which a "

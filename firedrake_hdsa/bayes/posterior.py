@@ -1,28 +1,34 @@
 """The posterior of the discrepancy, given the runs."""
 
+from functools import cached_property
+
 import numpy as np
 
-from ..errors import HDSAError, one_of, positive
+from ..errors import one_of, positive
 from ..fields.ensemble import failing_together
 from ..fields.layout import PerField
 from ..fields.reporting import stage
 from ..fields.vectors import Rows, Vector, symmetric_eigenpairs
 from . import hyperparameters
-from .affine import AffineMap
+from .design import Design
+from .discrepancy import Discrepancy
+from .gain import Gain, Regression
 from .prior import Prior
 from .sampling import Sample
 
 
 class Posterior:
-    """``prior``, conditioned on the discrepancies y_l = ``data`` at z_l = ``controls``.
+    """``prior``, conditioned on the discrepancies y_l = ``data`` of the runs of ``design``.
 
-    The data's covariance is G ⊗ L⁻¹ + α I ⊗ W⁻¹. Here G = 1 + X + curvature X∘X, with
-    X_kl = (z_k − centre)ᵀ Q (z_l − centre). In G's eigenvectors the runs decouple.
+    The data's covariance is G ⊗ L⁻¹ + α I ⊗ W⁻¹. In G's eigenvectors the runs decouple. A gain is
+    inferred first, from the cheap ``states`` S̃(z_l), and the rest from y_l − ρ S̃(z_l).
 
     Attributes
     ----------
     mean
         δ̄, the posterior mean.
+    gain
+        ρ, if the prior has one.
     fit
         For each run, the L² error of the mean there, relative to the runs' root mean square.
     steps
@@ -33,59 +39,52 @@ class Posterior:
     def __init__(
         self,
         prior: Prior,
-        controls: Rows,
+        design: Design,
         data: Rows,
         alpha: PerField | None = None,
         noise: str = "L2",
         curvature: float = 0.0,
+        states: Rows | None = None,
     ) -> None:
-        self.prior, self.controls, self.data = prior, controls, data
+        self.prior, self.controls, self.data, self._design = prior, design.controls, data, design
         self._noise = one_of(noise, "noise", ("L2", "nodal"))
         self.curvature = positive(curvature, "curvature", or_zero=True)
         time = prior.covariance.time
         energy = time.pool(hyperparameters.mean_squares(prior.geometry.grams(data)))
-        jitter = hyperparameters.JITTER if alpha is None else 0.0
+        jitter = hyperparameters.JITTER if alpha is None or prior.gain else 0.0
         if alpha is None:
-            squares = energy if noise == "L2" else time.pool(self._nodal_mean_squares())
+            squares = energy if noise == "L2" else time.pool(nodal_mean_squares(prior, data))
             alpha = hyperparameters.alpha(squares)
         self.alpha = np.array(time.per_field(alpha, "alpha"))
+        self._model_error = design.model_error(self.curvature, jitter)
+        self._values, self._vectors = design.eigenpairs(self.curvature, jitter)
 
-        self._images, products = self._offset_products()
-        self._model_error = self.curvature * products**2 + jitter * np.eye(len(products))
-        values, vectors = symmetric_eigenpairs(prior.states.comm, 1 + products + self._model_error)
-        independent = values > 1e-14 * values[-1]
-        self._values, self._vectors = values[independent], vectors[:, independent]
-
+        self.gain: Gain | None = None
+        self._states, gain = data, None  # the states count only with a gain
+        if prior.gain:
+            self._states = (
+                np.array(list(map(prior.gain.model, self.controls))) if states is None else states
+            )
+            weights = self._vectors / self._values @ self._vectors.T
+            regression = Regression(prior.geometry, self._states, data)
+            self.gain = regression.gain(weights, prior.gain.variances)
+            gain = prior.states.spread(self.gain.mean)
         self.steps = 0
         with failing_together(prior.members):
-            self.mean = self._condition(np.array([self._weighted(y) for y in data]))
-        misfits = prior.geometry.grams(data - [self.mean.at(z) for z in controls])
+            self.mean = self._condition(np.array(list(map(self._weighted, self._rest(gain)))), gain)
+        misfits = prior.geometry.grams(data - list(map(self.mean.at, self.controls, self._states)))
         self.fit = np.sqrt(
             np.abs(np.diag(hyperparameters.relative(misfits, energy, prior.members)))
         ).tolist()
 
-    def _offset_products(self) -> tuple[Rows, np.ndarray]:
-        """Q (z_l − centre) for each run, and X."""
-        offsets = self.controls - self.prior.centre
-        images = np.array([self.prior.metric(offset) for offset in offsets])
-        products = self.prior.controls.gram(offsets, images)
-        products = (products + products.T) / 2
-        if np.linalg.eigvalsh(products)[0] < -1e-6 * np.abs(products).max():
-            raise HDSAError("The control metric is negative between the runs. Use a positive one.")
-        return images, products
-
-    def _nodal_mean_squares(self) -> np.ndarray:
-        states = self.prior.states
-        blocks = [self.data[:, field.span] for field in states.fields]
-        sums = np.array([((block**2).sum(), block.size) for block in blocks])
-        squares, counts = states.comm.allreduce(sums).T
-        return squares / counts
+    def _rest(self, gain: Vector | None) -> Rows:
+        return self.data if gain is None else self.data - gain * self._states
 
     def _weighted(self, vector: Vector) -> Vector:
         """W vector"""
         return self.prior.geometry.mass(vector) if self._noise == "L2" else vector
 
-    def _condition(self, weighted: Rows) -> AffineMap:
+    def _condition(self, weighted: Rows, gain: Vector | None) -> Discrepancy:
         """The posterior mean for data y, given W y_l for each run.
 
         For each eigenpair (λ_i, g_i) of G, (λ_i W + α L) ĉ_i = Σ_l g_il W y_l. Then
@@ -97,22 +96,26 @@ class Posterior:
             solution, steps = prior.covariance.shifted_solve(shifts, self._noise, rhs / value)
             fields.append(solution)
             self.steps = max(self.steps, steps)
-        offset, covectors = self._vectors.sum(axis=0) @ fields, self._vectors.T @ self._images
-        return AffineMap(
-            prior.controls, prior.states, prior.centre, offset, covectors, np.array(fields)
+        offset, covectors = (
+            self._vectors.sum(axis=0) @ fields,
+            self._vectors.T @ self._design.images,
         )
+        mean = Discrepancy(
+            prior.controls, prior.states, prior.centre, offset, covectors, np.array(fields), gain
+        )
+        return mean.about(self._design.origin)
 
     @stage("sample")
     def sample(self, rng: np.random.Generator | None) -> Sample:
         """Matheron's rule: a prior draw, plus the mean for the data less that draw's noisy runs."""
-        sample = Sample(self.prior, rng)
-        residuals = self.data - [sample.at(z) for z in self.controls]
+        sample = Sample(self.prior, rng, self.gain)
+        residuals = self._rest(sample.gain) - [sample.affine(z) for z in self.controls]
         if self._model_error.any():
             values, vectors = symmetric_eigenpairs(self.prior.states.comm, self._model_error)
             draws = [self.prior.covariance.sample(sample.rng) for _ in values]
             residuals -= (vectors * np.sqrt(np.maximum(values, 0))) @ draws
         noisy = [self._weighted(r) - self._weighted_noise(sample.rng) for r in residuals]
-        sample.correction = self._condition(np.array(noisy))
+        sample.correction = self._condition(np.array(noisy), None)
         return sample
 
     def _weighted_noise(self, rng: np.random.Generator) -> Vector:
@@ -125,11 +128,49 @@ class Posterior:
         ]
         return np.concatenate([np.sqrt(alpha) * part for alpha, part in zip(self.alpha, parts)])
 
-    def squared_norm(self, values: np.ndarray) -> float:
-        """valuesᵀ G⁻¹ values, for one number from each run."""
-        return float(((values @ self._vectors) ** 2 / self._values).sum())
+    @cached_property
+    def typical(self) -> Rows:
+        """Fields whose outer products sum to about L⁻¹: the prior's, or else the runs' own."""
+        if self.prior.typical is not None:
+            return self.prior.typical
+        return (self._vectors / np.sqrt(self._values * len(self._values))).T @ self.data
 
     def slope_covariance(self, direction: Vector) -> Vector:
-        """(Q − Q Z G⁻¹ Zᵀ Q) direction, with the runs' offsets Z. The noise α is left out."""
+        """Q̄ direction = (Q − Q Z G⁻¹ Zᵀ Q) direction, with the runs' offsets Z. It leaves out α."""
         along = self.prior.controls.gram(self.mean.covectors, direction)
         return self.prior.metric(direction) - (along / self._values) @ self.mean.covectors
+
+    def noise_variance(self, weight: Vector) -> float:
+        """Of weight · y in one run: α weightᵀ W⁻¹ weight."""
+        fields = self.prior.geometry.fields
+        parts = [
+            m.componentwise(m.mass_inverse, weight[span]) if self._noise == "L2" else weight[span]
+            for span, m in fields
+        ]
+        alpha = self.prior.states.spread(self.alpha)
+        return self.prior.states.dot(alpha * weight, np.concatenate(parts))
+
+    def variances(self, z: Vector, state: Vector, weight: Vector) -> tuple[float, float]:
+        """Of δ(z) as a multiple of L⁻¹, and of weight · δ(z). ``state`` is S̃(z)."""
+        prior, dot = self.prior, self.prior.controls.dot
+        offset, local = z - prior.centre, z - self._design.origin
+        scale = prior.states.dot(weight, prior.covariance.apply(weight))
+        eigenvalues = self._values + self.noise_variance(weight) / (scale or 1.0)
+        along = self._vectors.sum(axis=0) + prior.controls.gram(self.mean.covectors, offset)
+        factor = max(0.0, 1 + dot(offset, prior.metric(offset)) - along**2 @ (1 / eigenvalues))
+        factor += self.curvature * dot(local, prior.metric(local)) ** 2
+        if self.gain is None:
+            return factor, factor * scale
+        # The runs fix δ at their own controls, whatever ρ is.
+        unseen = weight * (state - (self._vectors @ (along / eigenvalues)) @ self._states)
+        sums = prior.states.comm.allreduce(
+            np.array([unseen[f.span].sum() for f in prior.states.fields])
+        )
+        return factor, factor * scale + self.gain.variances @ sums**2
+
+
+def nodal_mean_squares(prior: Prior, data: Rows) -> np.ndarray:
+    blocks = [data[:, field.span] for field in prior.states.fields]
+    sums = np.array([((block**2).sum(), block.size) for block in blocks])
+    squares, counts = prior.states.comm.allreduce(sums).T
+    return squares / counts

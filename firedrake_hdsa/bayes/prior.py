@@ -7,15 +7,21 @@ from mpi4py import MPI
 
 from ..fields.layout import Layout, PerField
 from ..fields.matrices import Geometry
-from ..fields.vectors import Action, Rows, Vector
+from ..fields.vectors import Rows, Vector
 from . import hyperparameters
 from .covariance import FieldCovariance, StateCovariance, TimeCorrelation
-from .metric import ControlMetric
+from .design import Design
+from .discrepancy import Discrepancy
+from .gain import GainPrior
+from .metric import ControlMetric, CustomMetric
 
 
 @dataclass(frozen=True)
 class Prior:
-    """δ has mean zero and Cov(δ(z), δ(z′)) = [1 + (z − centre)ᵀ Q (z′ − centre)] L⁻¹."""
+    """δ has mean zero and Cov(δ(z), δ(z′)) = [1 + (z − centre)ᵀ Q (z′ − centre)] L⁻¹.
+
+    With a ``gain``, δ also has the part ρ S̃(z).
+    """
 
     controls: Layout
     states: Layout
@@ -24,6 +30,17 @@ class Prior:
     covariance: StateCovariance  # L⁻¹
     metric: ControlMetric  # Q
     members: MPI.Comm  # of an ensemble: their fields count like those of one list
+    gain: GainPrior | None = None
+    typical: Rows | None = None  # fields whose outer products sum to about L⁻¹
+
+    @property
+    def mean(self) -> Discrepancy:
+        controls, states = self.controls, self.states
+        none = np.empty((0, controls.size)), np.empty((0, states.size))
+        return Discrepancy(controls, states, self.centre, np.zeros(states.size), *none)
+
+    def design(self, controls: Rows) -> Design:
+        return Design(self.controls, self.metric, self.centre, controls, None)
 
 
 @dataclass(frozen=True)
@@ -37,7 +54,7 @@ class PriorFamily:
     control_epsilon: float = 0.0
     robin: bool = False
     rescale: bool = False
-    custom_metric: Action | None = None
+    custom_metric: CustomMetric | None = None
     members: MPI.Comm = field(default_factory=lambda: MPI.COMM_SELF)
 
     def prior(self, gamma: PerField, epsilon: PerField, zeta: PerField) -> Prior:
@@ -67,7 +84,8 @@ class PriorFamily:
             epsilon = hyperparameters.epsilon(self.states, data, energy, self.time.pool)
         if gamma is None:
             epsilons = self.time.per_field(epsilon, "epsilon")
-            gamma = hyperparameters.gamma(self.states, epsilons, energy, self.rescale)
+            unit_energy = energy / self.time.variances.mean()
+            gamma = hyperparameters.gamma(self.states, epsilons, unit_energy, self.rescale)
         if zeta is None:
             products = self._products(np.array([self.centre, *(controls - self.centre)]))
             zetas = hyperparameters.zeta(
@@ -84,5 +102,5 @@ class PriorFamily:
         """Of all pairs of controls: in L² for each field, or in the custom metric for them all."""
         if self.custom_metric is None:
             return self.controls.grams(rows)
-        images = np.array([self.custom_metric(row) for row in rows])
+        images = np.array([self.custom_metric.apply(row) for row in rows])
         return self.controls.layout.gram(rows, images)[None]

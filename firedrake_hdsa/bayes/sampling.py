@@ -6,7 +6,8 @@ from mpi4py import MPI
 
 from ..errors import HDSAError
 from ..fields.vectors import Vector
-from .affine import AffineMap
+from .discrepancy import Discrepancy
+from .gain import Gain
 from .prior import Prior
 
 
@@ -19,19 +20,27 @@ def child_generator(rng: np.random.Generator | None, comm: MPI.Comm) -> np.rando
 
 
 class Sample:
-    """δ(z) = y_0 + Σ_k (v_kᵀ Q (z − centre)) y_k + correction(z), with each y_k from N(0, L⁻¹).
+    """δ(z) = ρ S̃(z) + y_0 + Σ_k (v_kᵀ Q (z − centre)) y_k + correction(z)
 
-    The whole slope has state × control entries. So the Q-orthonormal v_k are added as controls are
-    asked for, which gives the values at any set of controls their exact joint distribution.
+    Each y_k is from N(0, L⁻¹), and ρ from ``gain`` or else from the prior. The whole slope has
+    state × control entries. So the Q-orthonormal v_k are added as controls are asked for, which
+    gives the values at any set of controls their exact joint distribution.
     """
 
-    def __init__(self, prior: Prior, rng: np.random.Generator | None) -> None:
+    def __init__(
+        self, prior: Prior, rng: np.random.Generator | None, gain: Gain | None = None
+    ) -> None:
         self._prior, self.rng = prior, child_generator(rng, prior.states.comm)
         self._offset = prior.covariance.sample(self.rng)
         self._directions: list[tuple[Vector, Vector, Vector]] = []  # v_k, Q v_k, y_k
-        self.correction: AffineMap | None = None
+        self.correction: Discrepancy | None = None
+        self.gain: Vector | None = None
+        if prior.gain:
+            mean, variances = gain or (0.0, prior.gain.variances)
+            draws = prior.states.comm.bcast(self.rng.standard_normal(len(variances)))
+            self.gain = prior.states.spread(mean + np.sqrt(variances) * draws)
 
-    def at(self, z: Vector) -> Vector:
+    def affine(self, z: Vector) -> Vector:
         prior, dot = self._prior, self._prior.controls.dot
         rest, value, explained = z - prior.centre, self._offset, 0.0
         for direction, image, field in 2 * self._directions:  # twice, to stay orthogonal
@@ -44,17 +53,24 @@ class Sample:
             length, field = np.sqrt(square), prior.covariance.sample(self.rng)
             self._directions.append((rest / length, image / length, field))
             value = value + length * field
-        return value if self.correction is None else value + self.correction.at(z)
+        return value if self.correction is None else value + self.correction.affine(z)
 
-    def transpose(self, weight: Vector) -> Vector:
-        """δ′ᵀ w: a draw from N(0, (wᵀ L⁻¹ w) Q), set to y_k · w along each known v_k.
+    def frozen(self, z: Vector, weight: Vector) -> Discrepancy:
+        """This draw as a whole map. It is exact at ``z``, at earlier controls, and in δ′ᵀ weight.
 
-        This must be the sample's last use.
+        Off the known v_k, δ′ᵀ w is a draw d from N(0, (wᵀ L⁻¹ w) Q). The rest of the slope is its
+        mean given that, L⁻¹ w dᵀ / (wᵀ L⁻¹ w). This must be the sample's last use.
         """
-        prior = self._prior
-        free = np.sqrt(prior.covariance.variance(weight)) * prior.metric.sample(self.rng)
-        result = free if self.correction is None else free + self.correction.transpose(weight)
-        for direction, image, field in self._directions:
-            known = prior.states.dot(field, weight) - prior.controls.dot(direction, free)
-            result = result + known * image
-        return result
+        prior, value = self._prior, self.affine(z)
+        spread = prior.covariance.apply(weight)
+        deviation = np.sqrt(max(0.0, prior.states.dot(weight, spread)))
+        free = prior.metric.sample(self.rng)
+        free = free - sum(prior.controls.dot(v, free) * image for v, image, _ in self._directions)
+        covectors = [free, *(image for _, image, _ in self._directions)]
+        fields = [spread / (deviation or 1.0), *(field for *_, field in self._directions)]
+        if self.correction is not None:
+            covectors += list(self.correction.covectors)
+            fields += list(self.correction.fields)
+        return Discrepancy(
+            prior.controls, prior.states, z, value, np.array(covectors), np.array(fields), self.gain
+        )

@@ -1,105 +1,132 @@
-"""The posterior that is used when the user gives no prior."""
+"""The posteriors that are used when the user gives no prior."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from ..bayes import hyperparameters
 from ..bayes.covariance import TimeCorrelation
-from ..bayes.posterior import Posterior
+from ..bayes.design import Design
+from ..bayes.gain import GainPrior, Regression
+from ..bayes.hyperparameters import JITTER, NOTHING
+from ..bayes.metric import CustomMetric
+from ..bayes.noise import nodal_variance
+from ..bayes.posterior import Posterior, nodal_mean_squares
 from ..bayes.prior import Prior, PriorFamily
 from ..fields.layout import PerField
 from ..fields.reporting import stage
-from ..fields.vectors import Action, Rows, Vector, anywhere
-from .damping import with_enough_damping
-from .hessian import ESTIMATE
+from ..fields.vectors import Rows, Vector
 from .problem import LinearisedProblem, Run
+from .response import ResponseMetric
 
-# The weights of S′ᵀ J_uu S′, of H and of S′ᵀ M S′ in the control metric. They were chosen on the
-# problems that docs/sequential.md names.
-WEIGHTS = 1.0, 0.3, 0.03
+# A cheap model is often tuned to agree at the optimum, so a small discrepancy there does not show
+# a small slope. One more run is imagined, whose discrepancy is this share of the state, squared,
+DOUBT = 0.05
+MOST_DOUBT = 25.0  # but at most this many times the best run's, squared.
 
 
-@stage("hyperparameters")
-def automatic_posterior(
-    problem: LinearisedProblem,
-    runs: Sequence[Run],
-    method: str,
-    alpha: PerField | None = None,
-    noise: str = "L2",
-) -> Posterior:
-    """For the linear update, the paper's prior. Otherwise one that is centred on the best run."""
-    is_read = problem.states.spread(problem.derivatives.reads)
-    controls = np.array([run.control for run in runs])
-    data = np.array([run.discrepancy * is_read for run in runs])
-    best, geometry = int(np.argmin([run.objective for run in runs])), problem.state_geometry
-    centre, metric = problem.optimum, None
-    if method != "linear":
-        centre = controls[best]
-        metric = _response_metric(problem, controls - centre, data, best)
-    uncorrelated = TimeCorrelation(problem.states, None, None)
-    family = PriorFamily(
+def _family(
+    problem: LinearisedProblem, centre: Vector, metric: CustomMetric | None = None
+) -> PriorFamily:
+    return PriorFamily(
         problem.hessian.geometry,
-        geometry,
+        problem.state_geometry,
         centre,
-        uncorrelated,
+        TimeCorrelation(problem.states),
         custom_metric=metric,
         members=problem.model.members,
     )
-    prior, curvature = family.fitted(controls, data), 0.0
-    if len(runs) > (2 if method == "linear" else 1):
-        curvature = _curvature(prior, controls, data, sceptical=method == "linear")
-    posterior = Posterior(prior, controls, data, alpha, noise, curvature)
+
+
+def _read_fields(problem: LinearisedProblem, vectors: Sequence[Vector]) -> Rows:
+    return np.array(vectors) * problem.states.spread(problem.derivatives.reads)
+
+
+def _curvature(
+    problem: LinearisedProblem, design: Design, grams: np.ndarray, *, sceptical: bool
+) -> float:
+    energy = hyperparameters.mean_squares(grams)
+    relative = hyperparameters.relative(grams, energy, problem.model.members)
+    return hyperparameters.curvature(design.local, relative, sceptical=sceptical)
+
+
+@stage("hyperparameters")
+def papers_posterior(
+    problem: LinearisedProblem, runs: Sequence[Run], alpha: PerField | None, noise: str
+) -> Posterior:
+    """The paper's prior, scaled to the data. The linear update uses it."""
+    controls = np.array([run.control for run in runs])
+    data, geometry = (
+        _read_fields(problem, [run.discrepancy for run in runs]),
+        problem.state_geometry,
+    )
+    prior = _family(problem, problem.optimum).fitted(controls, data)
+    design, curvature = prior.design(controls), 0.0
+    if len(runs) > 2:
+        curvature = _curvature(problem, design, geometry.grams(data), sceptical=True)
+    posterior = Posterior(prior, design, data, alpha, noise, curvature)
     geometry.release()
     return posterior
 
 
-def _curvature(prior: Prior, controls: Rows, data: Rows, *, sceptical: bool) -> float:
-    offsets, grams = controls - prior.centre, prior.geometry.grams(data)
-    products = prior.controls.gram(offsets, np.array([prior.metric(x) for x in offsets]))
-    relative = hyperparameters.relative(grams, hyperparameters.mean_squares(grams), prior.members)
-    return hyperparameters.curvature(products, relative, sceptical=sceptical)
+@stage("hyperparameters")
+def automatic_posterior(
+    problem: LinearisedProblem, runs: Sequence[Run], alpha: PerField | None, noise: str
+) -> Posterior:
+    """With a gain, in the `ResponseMetric`, and fitted at the best run."""
+    controls = np.array([run.control for run in runs])
+    data = _read_fields(problem, [run.discrepancy for run in runs])
+    states = _read_fields(problem, [run.state - run.discrepancy for run in runs])
+    best = int(np.argmin([run.objective for run in runs]))
+    metric = ResponseMetric(problem, runs[best])
+    design = Design(problem.controls, metric, metric.centre, controls, best)
+    if not design.is_positive:
+        metric.leave_out_hessian()
+        design = Design(problem.controls, metric, metric.centre, controls, best)
+
+    # The gain and the curvature depend on each other, but weakly: one pass of each will do.
+    regression = Regression(problem.state_geometry, states, data)
+    state_squares, data_squares = regression.uu[:, best, best], regression.yy[:, best, best]
+    made = problem.state_geometry.grams(metric.response[None])[:, 0, 0]
+    excess = np.maximum(made - state_squares, 0)
+    curvature = hyperparameters.CURVATURE / (design.local.diagonal().max() or 1.0)
+    if len(runs) > 1:
+        rest = regression.rest(_gain(regression, design.whitening(curvature, JITTER), excess)[1])
+        curvature = _curvature(problem, design, rest, sceptical=False)
+    whitening = design.whitening(curvature, JITTER)
+    variances, gain = _gain(regression, whitening, excess)
+
+    # γ and ε come from independent draws of the affine part, so that they describe its slope too.
+    draws = whitening @ (data - problem.states.spread(gain) * states)
+    doubt = DOUBT * state_squares / np.maximum(data_squares, NOTHING)
+    doubt = np.minimum(doubt * metric.size / (metric.state_size or 1.0), MOST_DOUBT)
+    typical = np.vstack([draws, problem.states.spread(np.sqrt(doubt)) * data[best]])
+    typical /= np.sqrt(len(draws))
+    family = _family(problem, metric.centre, CustomMetric(metric, metric.sample))
+    prior = family.fitted(controls, np.sqrt(len(typical)) * typical, zeta=1.0)
+    prior = replace(prior, gain=GainPrior(variances, problem.state_at), typical=typical)
+    if alpha is None:
+        alpha = _estimated_alpha(prior, data, noise)
+    posterior = Posterior(prior, design, data, alpha, noise, curvature, states)
+    problem.state_geometry.release()
+    return posterior
 
 
-def _response_metric(problem: LinearisedProblem, offsets: Rows, data: Rows, best: int) -> Action:
-    """Q = w₁ S′ᵀ J_uu S′ + w₂ (H + μ W) + w₃ S′ᵀ M S′, which measures what a change does.
+def _gain(
+    regression: Regression, whitening: np.ndarray, excess: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The prior's variances, and the posterior mean."""
+    weights = whitening.T @ whitening
+    variances = regression.prior_variances(weights, excess)
+    return variances, regression.gain(weights, variances).mean
 
-    A discrepancy depends on the control through the state. The three terms have the sizes `WEIGHTS`
-    along the step that the best run's discrepancy calls for.
-    """
-    derivatives, solver, controls = problem.derivatives, problem.hessian, problem.controls
-    geometry, damping = problem.state_geometry, problem.convergence.penalty
-    energy = hyperparameters.mean_squares(geometry.grams(data))
-    per_field = np.divide(1.0, energy, out=np.zeros_like(energy), where=energy > 0)
-    units = problem.states.spread(
-        per_field if anywhere(problem.model.members, energy) else derivatives.reads
-    )
 
-    def metric(observed: float, hessian: float, state: float, diagonal: float = 0.0) -> Action:
-        def apply(direction: Vector) -> Vector:
-            result = diagonal * solver.diagonal * direction
-            if hessian:
-                result = result + hessian * solver.apply(direction, damping)
-            if observed or state:
-                change = problem.point.tangent(direction)
-                weight = observed * derivatives.partials.state_hessian(change)
-                weight = weight + state * units * geometry.mass(change)
-                result = result + problem.point.adjoint(weight)
-            return result
-
-        return apply
-
-    perturbation, _ = derivatives.second(None, data[best])
-    if not controls.dot(perturbation, perturbation):
-        perturbation = solver.probe()
-    step, _ = with_enough_damping(
-        lambda mu: problem.quadratic.solve(perturbation, mu, ESTIMATE), damping
-    )
-    sizes = [controls.dot(step, metric(*row)(step)) for row in np.eye(3)]
-    weights = [weight / size if size > 0 else 0.0 for weight, size in zip(WEIGHTS, sizes)]
-    chosen = metric(*weights)
-    products = controls.gram(offsets, np.array([chosen(offset) for offset in offsets]))
-    spectrum = np.linalg.eigvalsh(products + products.T)
-    if not weights[1] or spectrum[0] < -1e-7 * spectrum[-1]:  # the objective is not convex
-        return metric(0.0, 0.0, weights[2], WEIGHTS[1] / (solver.norm(step) ** 2 or 1.0))
-    return chosen
+def _estimated_alpha(prior: Prior, data: Rows, noise: str) -> np.ndarray:
+    fields = prior.geometry.fields
+    variances = np.array([nodal_variance(m, data[:, span]) for span, m in fields])
+    if noise == "nodal":
+        return np.maximum(variances, hyperparameters.alpha(nodal_mean_squares(prior, data)))
+    volumes = [m.volume / m.space.dim() if v else 0.0 for (_, m), v in zip(fields, variances)]
+    energy = hyperparameters.mean_squares(prior.geometry.grams(data))
+    return np.maximum(variances * volumes, hyperparameters.alpha(energy))

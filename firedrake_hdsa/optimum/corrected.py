@@ -1,8 +1,8 @@
-"""The corrected objective J(S̃(z) + δ(z), z), for an affine δ."""
+"""The corrected objective J(S̃(z) + δ(z), z)."""
 
 import numpy as np
 
-from ..bayes.affine import AffineMap
+from ..bayes.discrepancy import Discrepancy
 from ..errors import HDSAError
 from ..fields.vectors import Action, Vector, anywhere
 from ..tape import Derivatives, Point
@@ -11,7 +11,7 @@ from ..tape import Derivatives, Point
 class CorrectedObjective:
     """Keeps the linearisation at the last control, until `close`."""
 
-    def __init__(self, base: Point, discrepancy: AffineMap) -> None:
+    def __init__(self, base: Point, discrepancy: Discrepancy) -> None:
         self._comm, self._base, self._discrepancy = base.model.comm, base, discrepancy
         self._point: Point | None = None
         self._derivatives: Derivatives | None = None
@@ -24,7 +24,8 @@ class CorrectedObjective:
         return self._point
 
     def value(self, z: Vector) -> float:
-        return self._at(z).objective(self._discrepancy.at(z))
+        point = self._at(z)
+        return point.objective(self._discrepancy.at(z, point.state))
 
     def value_or_infinity(self, z: Vector) -> float:
         """Infinite where the cheap model cannot be solved."""
@@ -38,7 +39,7 @@ class CorrectedObjective:
         """The value, the gradient J_z + (S̃′ + δ′)ᵀ J_u, and the Hessian's action."""
         point, discrepancy = self._at(z), self._discrepancy
         if self._derivatives is None:
-            self._derivatives = Derivatives(point, discrepancy.at(z))
+            self._derivatives = Derivatives(point, discrepancy.at(z, point.state), discrepancy.gain)
         derivatives, summed = self._derivatives, point.model.summed
 
         def hessian(direction: Vector) -> Vector:

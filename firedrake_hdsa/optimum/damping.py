@@ -90,7 +90,7 @@ class Convergence:
             lambda damping: quadratic.solve(gradient, damping, ESTIMATE), self.damping
         )
         # After a warm start the way is short, and the control's own size is the fairer measure.
-        self.left = solver.length(self.step) / (max(way, UNTOUCHED * size) or np.finfo(float).tiny)
+        self.left = solver.length(self.step) / max(way, UNTOUCHED * size) if size or way else np.inf
 
     def _cauchy_length(self, gradient: Vector) -> float:
         """Of the best step along the gradient: (gᵀp / |pᵀHp|) ‖p‖, with p = W⁻¹ g."""

@@ -8,6 +8,7 @@ from functools import cached_property
 import numpy as np
 from firedrake.petsc import PETSc
 
+from ..bayes.discrepancy import Discrepancy
 from ..data.controls import UserControls
 from ..data.states import StateShape, StateVectors
 from ..errors import HDSAError, warn
@@ -161,6 +162,16 @@ class LinearisedProblem:
         """J(S̃(z) + discrepancy, z)"""
         with closing(self.point.moved(z)) as point:
             return point.objective(discrepancy)
+
+    def corrected(self, z: Vector, discrepancy: Discrepancy) -> float:
+        """J(S̃(z) + δ(z), z)"""
+        with closing(self.point.moved(z)) as point:
+            return point.objective(discrepancy.at(z, point.state))
+
+    def state_at(self, z: Vector) -> Vector:
+        """S̃(z)"""
+        with closing(self.point.moved(z)) as point:
+            return point.state
 
     def observe(self, control: Vector, fields: StateVectors) -> Run:
         """y = S(z) − S̃(z) and the true objective, from the expensive model's state S(z)."""

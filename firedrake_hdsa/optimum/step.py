@@ -117,8 +117,20 @@ class TruncatedModel:
 
     def __init__(self, optimum: Vector, vectors: Rows, solver: HessianSolver) -> None:
         self._optimum, self._vectors, self._layout = optimum, vectors, solver.layout
+        self._duals = np.array(list(map(solver.metric, vectors)))
         self._hessian = solver.layout.gram(vectors, np.array(list(map(solver.apply, vectors))))
-        self._metric = solver.layout.gram(vectors, np.array(list(map(solver.metric, vectors))))
+        self._metric = solver.layout.gram(vectors, self._duals)
+
+    def project(self, step: Vector) -> Vector:
+        """P step, the nearest in the span in the metric W."""
+        return np.linalg.solve(self._metric, self._layout.gram(self._duals, step)) @ self._vectors
+
+    def project_dual(self, dual: Vector) -> Vector:
+        """Pᵀ dual"""
+        return np.linalg.solve(self._metric, self._layout.gram(self._vectors, dual)) @ self._duals
+
+    def nearest(self, z: Vector) -> Vector:
+        return self._optimum + self.project(z - self._optimum)
 
     def minimum(self, slope: Vector, damping: float, least: float = 0.0) -> Vector:
         matrix = self._hessian + damping * self._metric

@@ -1,37 +1,51 @@
 """Plan, run the expensive model, save the run, and again."""
 
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
 
 from ..data.states import StateVectors
+from ..fields.layout import PerField
 from ..fields.vectors import Vector
+from ..optimum.automatic import automatic_posterior
 from ..optimum.problem import LinearisedProblem, Run
 from .folder import RunFolder
 from .planner import Plan
 
 SAME_CONTROL = 1e-9  # the relative distance below which a run would teach nothing
+FIRST_GUESS = 0.2  # of the state: the discrepancy that a batch is planned for, before any run
+
+
+@dataclass(frozen=True)
+class Choices:
+    """What the user has said about the runs: the farthest step from the best, and their noise."""
+
+    max_step: float | None
+    alpha: PerField | None
+    noise: str
 
 
 class Loop:
-    """The runs so far. No step is farther than ``max_step`` from the best of them."""
+    """The runs so far."""
 
-    def __init__(
-        self, problem: LinearisedProblem, runs: Sequence[Run], max_step: float | None
-    ) -> None:
-        self._problem, self._max_step = problem, max_step
+    def __init__(self, problem: LinearisedProblem, runs: Sequence[Run], choices: Choices) -> None:
+        self._problem, self._choices = problem, choices
         self._folder: RunFolder | None = None
         self.runs = list(runs)
         # Whatever can refuse or warn does so now, before the first expensive run.
         problem.state_geometry, problem.convergence.penalty  # noqa: B018
         problem.warn_of_gradient()
+        if choices.alpha is not None:
+            problem.states.per_field(choices.alpha, "alpha")
 
     @property
     def best(self) -> Run:
         return min(self.runs, key=lambda run: run.objective)
 
-    def _is_new(self, z: Vector) -> bool:
-        norm = self._problem.hessian.norm
-        return all(norm(z - run.control) > SAME_CONTROL * norm(z) for run in self.runs)
+    def _is_new(self, z: Vector, planned: Sequence[Vector] = ()) -> bool:
+        norm, known = self._problem.hessian.norm, [*(run.control for run in self.runs), *planned]
+        return all(norm(z - other) > SAME_CONTROL * norm(z) for other in known)
 
     def resume(self, path: str | os.PathLike[str]) -> int:
         """Take the runs in a folder, and save new ones there. Returns how many it held."""
@@ -45,23 +59,36 @@ class Loop:
         self._folder.test_round_trip((problem.optimum, state))
         return len(saved)
 
-    def next_control(self) -> Vector:
-        if not self.runs:
-            return self._problem.start
-        return Plan(self._problem, self.runs, self._max_step).next_run()
+    def _plan_for(self, runs: Sequence[Run]) -> Plan:
+        problem, choices = self._problem, self._choices
+        posterior = automatic_posterior(problem, runs, choices.alpha, choices.noise)
+        return Plan(problem, posterior, min(runs, key=lambda run: run.objective), choices.max_step)
 
-    def advance(self, simulate: Callable[[Vector], StateVectors]) -> bool:
-        """Make one more run, unless there is nothing new to try."""
-        z = self.next_control()
-        if not self._is_new(z):
-            return False
-        fields = simulate(z)
+    @cached_property
+    def plan(self) -> Plan:
+        return self._plan_for(self.runs)
+
+    def next_controls(self, count: int) -> list[Vector]:
+        if self.runs:
+            return self.plan.next_runs(count)
+        problem = self._problem
+        if count == 1:
+            return [problem.start]
+        state = (1 + FIRST_GUESS) * problem.state_at(problem.start)
+        imagined = problem.observe(problem.start, [state[f.span] for f in problem.states.fields])
+        return [problem.start, *self._plan_for([imagined]).next_runs(count - 1)]
+
+    def worth_running(self, count: int, tolerance: float | None) -> list[Vector]:
+        """Those of the `next_controls` that are new, or none if too little is to be gained."""
+        controls = self.next_controls(count)
+        if self.runs and tolerance and self.plan.expected_gain < tolerance:
+            return []
+        return [z for i, z in enumerate(controls) if self._is_new(z, controls[:i])]
+
+    def add(self, z: Vector, fields: StateVectors) -> None:
+        vars(self).pop("plan", None)
         try:
             if self._folder is not None:
                 self._folder.save((z, fields))
         finally:
             self.runs.append(self._problem.observe(z, fields))
-        return True
-
-    def recommendation(self) -> tuple[Vector, float]:
-        return Plan(self._problem, self.runs, self._max_step).recommendation()

@@ -1,149 +1,130 @@
-"""From the runs so far to a recommended control, and to the control to run next."""
+"""From the runs so far to a recommended control, and to the controls to run next."""
 
 from contextlib import closing
 
 import numpy as np
 
+from ..bayes.posterior import Posterior
 from ..fields.eigen import leading_direction
 from ..fields.vectors import Vector, anywhere
-from ..optimum.automatic import automatic_posterior
-from ..optimum.corrected import CorrectedObjective
+from ..optimum.prediction import mean_curvature
 from ..optimum.problem import LinearisedProblem, Run
 from ..optimum.reoptimize import reoptimize
 from ..tape import Partials
 
-# These were chosen on the problems that docs/sequential.md names.
-CAUTION = 0.5  # standard deviations that are added to a predicted objective
-SHARES = 1.0, 0.8, 0.6, 0.4, 0.2, 0.1  # of a step, that are tried
-EXPLORATION = 0.03  # the exploring move, as a fraction of the distance gone so far
-SMALLEST_MOVE = 1e-3  # of the control's size, so that the simulator's noise does not drown it
+# Chosen on the pairs that docs/sequential.md names. Lengths are in the prior's metric Q.
+CAUTION = 2.0  # times the loss that the unknown slope causes on average, in a recommendation
+MOST_CAUTION = 0.3  # of the predicted gain: the most that this may come to at the minimum
+STALLED = 1e-3  # a step that teaches less than this share of what exploring would is not enough
+MOVES = 1e-3, 0.25  # the shortest and the longest exploring move
+SIGNAL = 2.0, 10.0  # times the noise: the least that a step, and an exploring move, must show
+SEARCH = 8  # steps to find the direction to explore: a rough one will do
 
 
 class Plan:
-    """The corrected model about the best run, and the step to its minimum."""
+    """With Q̄, the covariance of the slope that the runs leave, an offset x from the best run costs
+    ½ tr(J_uu L⁻¹) xᵀ Q̄ x on average. The gradient is off by a draw from N(0, J_uᵀ L⁻¹ J_u Q̄).
+    """
 
-    def __init__(self, problem: LinearisedProblem, runs: list[Run], max_step: float | None) -> None:
-        self._problem, self._runs, self._max_step = problem, runs, max_step
-        self._dot, self._best = problem.controls.dot, min(runs, key=lambda run: run.objective)
-        self._posterior = posterior = automatic_posterior(problem, runs, "reoptimize")
-        self._metric, self._centre = posterior.prior.metric, self._best.control
-        minimum, self._damping, failure = reoptimize(
-            problem, posterior.mean, problem.convergence.penalty
-        )
-        step = minimum - self._centre
-        reach = max(self._distance(z - self._centre) for z in posterior.controls)
-        # Without a minimum the model gives a direction, but no length.
-        if failure and self._distance(step) > reach > 0:
-            step = step * reach / self._distance(step)
-        self._step = self._limited(self._centre + step) - self._centre
-        self._slope_variance = self._estimate_slope_variance()
+    def __init__(
+        self, problem: LinearisedProblem, posterior: Posterior, best: Run, max_step: float | None
+    ) -> None:
+        self._problem, self._posterior, self._best = problem, posterior, best
+        self._max_step, self._dot = max_step, problem.controls.dot
+        members = problem.model.members
+        with closing(problem.point.moved(best.control)) as point:
+            partials = Partials(point, best.discrepancy)
+            self._curvature = mean_curvature(problem, posterior, partials)
+        effects = problem.states.gram(posterior.typical, partials.state_gradient)
+        self._variance = float(np.sum(members.allreduce(effects) ** 2))
+        noise = members.allreduce(posterior.noise_variance(partials.state_gradient))
+        self._noise = noise / (self._variance or 1.0)
+        self._planned: list[Vector] = []  # Q̄ x / √(xᵀ Q̄ x) for the runs of a batch so far
+        self.expected_gain = np.inf
 
-    def _distance(self, offset: Vector) -> float:
-        """√(offsetᵀ Q offset)"""
-        return float(np.sqrt(abs(self._dot(offset, self._metric(offset)))))
+    def _unknown(self, x: Vector) -> Vector:
+        """Q̄ x, once the planned runs are made too."""
+        known = sum(self._dot(image, x) * image for image in self._planned)
+        return self._posterior.slope_covariance(x) - known
+
+    def _learn(self, x: Vector) -> float:
+        """Plan a run at the offset ``x``, and return xᵀ Q̄ x as it was before."""
+        image = self._unknown(x)
+        if (square := max(0.0, self._dot(x, image))) > 1e-24:
+            self._planned.append(image / np.sqrt(square))
+        return square
 
     def _limited(self, z: Vector) -> Vector:
         """``z``, made feasible and moved to within ``max_step`` of the best run."""
         problem = self._problem
-        start = np.where(problem.hessian.optimised, self._centre, problem.optimum)
+        start = np.where(problem.hessian.optimised, self._best.control, problem.optimum)
         start, z = problem.feasible.project(start), problem.feasible.project(z)
         if self._max_step and (length := problem.hessian.geometry.norm(z - start)) > self._max_step:
             return problem.feasible.project(start + self._max_step / length * (z - start))
         return z
 
-    def _estimate_slope_variance(self) -> float:
-        """How much the discrepancy changes the objective at distance 1, judged by the runs."""
-        problem, posterior, best = self._problem, self._posterior, self._best
-        with closing(problem.point.moved(best.control)) as point:
-            weight = Partials(point, best.discrepancy).state_gradient
-        if len(self._runs) == 1:  # the prior's belief: by as much as the discrepancy itself does
-            has_scale = self._distance(self._centre) > 0
-            return (
-                problem.model.members.allreduce(problem.states.dot(best.discrepancy, weight)) ** 2
-                if has_scale
-                else 0.0
-            )
-        changes = problem.model.summed(
-            problem.states.gram(posterior.data - best.discrepancy, weight)
-        )
-        return posterior.squared_norm(changes) / (len(self._runs) - 1)
-
-    def _guarded(self, unknown: float) -> tuple[float, float]:
-        """The share of the step that gains most when `CAUTION` is added, and its objective.
-
-        The whole step has the variance ``unknown`` from slopes that no run has seen, and more from
-        the discrepancy's curvature. The share is 0 if none gains.
-        """
-        posterior, centre = self._posterior, self._centre
-        curvature_variance = posterior.curvature * self._distance(self._step) ** 4
-        feasible = not anywhere(self._problem.comm, self._limited(centre) != centre)
-        share, predicted = 0.0, self._best.objective
-        least = predicted if feasible else np.inf
-        with closing(CorrectedObjective(self._problem.point, posterior.mean)) as model:
-            offset = self._best.objective - model.value(centre)
-            for t in SHARES:
-                value = model.value_or_infinity(self._limited(centre + t * self._step)) + offset
-                deviation = np.sqrt(
-                    self._slope_variance * (t**2 * unknown + t**4 * curvature_variance)
-                )
-                if value + CAUTION * deviation < least:
-                    least, share, predicted = value + CAUTION * deviation, t, value
-                elif share:
-                    break
-        return share, predicted
+    def _minimum(self, weight: float) -> tuple[Vector, float, float]:
+        """Of the corrected objective plus ½ weight xᵀ Q̄ x. Also its gain there, and the damping."""
+        problem, mean = self._problem, self._posterior.mean
+        risk = (lambda x: weight * self._posterior.slope_covariance(x)) if weight else None
+        z, damping, failure = reoptimize(problem, mean, problem.convergence.penalty, risk=risk)
+        if failure and not weight and self._curvature:
+            return self._minimum(CAUTION * self._curvature)
+        z = self._limited(z)
+        before, after = (problem.corrected(x, mean) for x in (self._best.control, z))
+        return z, before - after, damping
 
     def recommendation(self) -> tuple[Vector, float]:
         """The control to use if no more runs are made, and its objective."""
-        unknown = self._dot(self._step, self._posterior.slope_covariance(self._step))
-        share, objective = self._guarded(max(0.0, unknown))
-        z = self._limited(self._centre + share * self._step) if share else self._centre
-        return z, objective
+        z, gain, _ = self._minimum(0.0)
+        step = z - self._best.control
+        if gain > 0 and (new := self._dot(step, self._posterior.slope_covariance(step))) > 0:
+            z, gain, _ = self._minimum(
+                min(CAUTION * self._curvature, MOST_CAUTION * 2 * gain / new)
+            )
+        return z, self._best.objective - gain
 
-    def next_run(self) -> Vector:
-        """The step, plus a move along the direction whose slope is most worth knowing."""
-        # Unknown slopes are what a run is for, so only curvature shortens this step.
-        step = (self._guarded(0.0)[0] or SHARES[-1]) * self._step
-        z = self._centre + step
-        gain, direction = self._least_known_direction(z)
-        if not gain > 0:
-            return self._limited(z)
-        move = self._exploring_move(step, gain, direction)
-        moved = self._limited(z + move)
-        if anywhere(self._problem.comm, moved != self._limited(z)):
-            return moved
-        return self._limited(z - move)  # the bounds block the first way
+    def next_runs(self, count: int) -> list[Vector]:
+        """The predicted minimum, unless the estimate has stalled. Then moves from there."""
+        z, gain, damping = self._minimum(0.0)
+        new, runs = self._learn(z - self._best.control), []
+        eigenvalue, move = self._exploring_move(z, damping)
+        worth = self._variance * eigenvalue / 2
+        self.expected_gain = gain + worth
+        if self._curvature * new / 2 > STALLED * worth and new > SIGNAL[0] ** 2 * self._noise:
+            runs.append(z)
+        while len(runs) < count:
+            # Bounds may block one way. Where every slope is known, the lengths differ instead.
+            ways = [self._limited(z + sign * 0.8 ** len(runs) * move) for sign in (1, -1)]
+            lengths = [self._problem.hessian.norm(way - z) for way in ways]
+            runs.append(ways[int(lengths[1] > 2 * lengths[0])])
+            if len(runs) < count:
+                self._learn(runs[-1] - z)
+                move = self._exploring_move(z, damping)[1]
+        return runs
 
-    def _least_known_direction(self, z: Vector) -> tuple[float, Vector]:
-        """The leading pair of Q̄ v = gain (H + μ W) v off the bounds. Q̄ is Q after the runs."""
+    def _exploring_move(self, z: Vector, damping: float) -> tuple[float, Vector]:
+        """The leading pair of Q̄ v = λ (H + μ W) v off the bounds: the slope most worth knowing.
+
+        v gets the length by which that slope may have misplaced the optimum.
+        """
         solver, (lower, upper) = self._problem.hessian, self._problem.feasible.box
         free = solver.optimised & (lower < z) & (z < upper)
         if not anywhere(solver.comm, free):
             free = solver.optimised & (lower < upper)
-        return leading_direction(
+        eigenvalue, v = leading_direction(
             solver.layout,
-            lambda x: free * self._posterior.slope_covariance(x),
-            lambda x: free * solver.apply(x, self._damping),
+            lambda x: free * self._unknown(x),
+            lambda x: free * solver.apply(x, damping),
             lambda x: solver.precondition(x, free),
             solver.probe(),
+            limit=SEARCH,
         )
-
-    def _exploring_move(self, step: Vector, gain: float, direction: Vector) -> Vector:
-        """A multiple of ``direction``, which has length 1 in the Hessian's norm."""
-        solver, dot = self._problem.hessian, self._dot
-        length, unit = (
-            np.sqrt(abs(dot(step, solver.apply(step, self._damping)))),
-            self._distance(direction),
+        if not (unit := np.sqrt(abs(self._dot(v, self._posterior.prior.metric(v))))):
+            return 0.0, v
+        eigenvalue = max(eigenvalue, 1e-12 * unit**2)
+        size = max(
+            np.sqrt(self._variance * eigenvalue), SIGNAL[1] * np.sqrt(self._noise / eigenvalue)
         )
-        useful = [run for run in self._runs if run.objective <= self._runs[0].objective]
-        offsets = [run.control - self._centre for run in useful] if useful[1:] else [step]
-        size = min(
-            max(length, np.sqrt(self._slope_variance * gain)),
-            EXPLORATION * max(map(self._distance, offsets)) / unit,
-        )
-        size = max(size, SMALLEST_MOVE * self._distance(self._centre) / unit)
-        size = size or SMALLEST_MOVE * (np.sqrt(abs(self._best.objective)) or 1.0)
-        # Go the way that the step does. Where symmetry leaves that open, the probe decides.
-        alignment = dot(self._posterior.slope_covariance(direction), step)
-        if abs(alignment) <= 1e-6 * gain * length:
-            alignment = dot(solver.probe(), direction)
-        return np.copysign(size, alignment) * direction
+        size = np.clip(size * unit, *MOVES) / unit
+        return eigenvalue, np.copysign(size, self._dot(solver.probe(), v)) * v

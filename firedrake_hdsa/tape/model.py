@@ -13,7 +13,17 @@ from ..fields import internals
 from ..fields.ensemble import failing_together
 from ..fields.layout import Layout, as_list
 from ..fields.reporting import stage
-from ..fields.vectors import Space, Vector, anywhere, from_number, largest, read, spans, total
+from ..fields.vectors import (
+    Action,
+    Space,
+    Vector,
+    anywhere,
+    from_number,
+    largest,
+    read,
+    spans,
+    total,
+)
 from .audit import audit, require_fixed_meshes
 from .cache import CacheScope, OperatorCache
 from .cut import Cut, State
@@ -231,6 +241,8 @@ class Partials:
 class Derivatives:
     """The derivatives of J(S(z) + shift, z) at a point.
 
+    With a ``gain``, the shift changes by that times the change of S.
+
     Attributes
     ----------
     value, gradient
@@ -240,16 +252,23 @@ class Derivatives:
     """
 
     @stage("gradient")
-    def __init__(self, point: Point, shift: Vector | None = None) -> None:
-        self.point, model = point, point.model
+    def __init__(
+        self, point: Point, shift: Vector | None = None, gain: Vector | None = None
+    ) -> None:
+        self.point, self._gain, model = point, gain, point.model
         self.partials = partials = Partials(point, shift)
         self.value, self.state_gradient = partials.value, partials.state_gradient
         with failing_together(model.members):
-            through_state, self._seconds = point.sweeps.adjoint(point.at_cut(partials.first))
+            through_state, self._seconds = point.sweeps.adjoint(self._amplified(partials.first))
         self.gradient = model.controls.finite(
             model.summed(model.join_control(partials.first, through_state)),
             "The objective's derivative",
         )
+
+    def _amplified(self, values: Values) -> Values:
+        """The part of ``values`` on the cut, with the state times one plus the gain."""
+        extra = None if self._gain is None else self._gain * self.point.model.state_of(values)
+        return self.point.at_cut(values, extra)
 
     @stage("hessian")
     def second(
@@ -264,11 +283,26 @@ class Derivatives:
         seeds = model.split_control(direction)
         with failing_together(model.members):
             tangents = point.sweeps.tangent(seeds)
-        direct = self.partials.second({**seeds, **point.at_cut(tangents, shift)})
+        direct = self.partials.second({**seeds, **point.at_cut(self._amplified(tangents), shift)})
         with failing_together(model.members):
-            through_state = point.sweeps.second(self._seconds, tangents, point.at_cut(direct))
+            through_state = point.sweeps.second(self._seconds, tangents, self._amplified(direct))
         change = model.summed(model.join_control(direct, through_state))
         return model.controls.finite(change, "The objective's Hessian"), model.state_of(direct)
+
+    @stage("hessian")
+    def mixed_hessian(self, direction: Vector, share: float, weight: Action) -> Vector:
+        """(share H + S′ᵀ weight S′) direction, for the solves of one product with H."""
+        point, model = self.point, self.point.model
+        if not share:
+            return point.adjoint(weight(point.tangent(direction)))
+        seeds = model.split_control(share * direction)
+        with failing_together(model.members):
+            tangents = point.sweeps.tangent(seeds)
+        direct = self.partials.second({**seeds, **point.at_cut(tangents)})
+        on_cut = point.at_cut(direct, weight(model.state_of(tangents)) / share)
+        with failing_together(model.members):
+            through_state = point.sweeps.second(self._seconds, tangents, on_cut)
+        return model.summed(model.join_control(direct, through_state))
 
     @cached_property
     def reads(self) -> list[bool]:

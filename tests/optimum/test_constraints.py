@@ -185,7 +185,8 @@ def test_every_control_of_the_loop_and_every_sample_is_feasible(budget):
     samples = sensitivity.sample(posterior, 2, rng=generator(0))
     for z in (result.control, near, *samples, *(z for z, _ in result.runs)):
         assert assemble(z * dx) < 0.3 + 1e-11 and 0 <= values(z).min() <= values(z).max() <= 1
-    assert min(result.objectives) < result.objectives[0] and errornorm(near, arguments[1]) < 0.0101
+    assert sensitivity.objective(result.control, simulator(result.control)) < result.objectives[0]
+    assert errornorm(near, arguments[1]) < 0.0101
 
 
 def test_every_entry_point_names_a_constraint_that_it_was_not_given(budget):

@@ -5,7 +5,7 @@ import pytest
 from firedrake import *
 from firedrake.adjoint import *
 from helpers import anywhere, combine, error, recording, values
-from oracle import Source
+from oracle import Source, offset_alone
 
 from firedrake_hdsa import HDSAError, HDSAWarning, OptimumSensitivity, update_control
 
@@ -142,7 +142,9 @@ def test_a_boundary_control_stored_on_the_whole_mesh(method):
 
     # With one run the step minimises the objective with that run's discrepancy added.
     shift = combine((1, runs[0][1]), (-1, state(optimum, 1)))
-    new = update_control(Jhat, optimum, u, runs[:1], method=method, alpha=1e-20)
+    new = update_control(
+        Jhat, optimum, u, runs[:1], method=method, prior=offset_alone(V, optimum), alpha=1e-20
+    )
     probe = Function(V).interpolate(sin(3 * y))
     up, down = (
         objective(state(c, 1) + shift, c) for c in (combine((1, new), (s, probe)) for s in (1, -1))

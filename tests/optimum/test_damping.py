@@ -17,7 +17,7 @@ from helpers import (
     recording,
     values,
 )
-from oracle import Source
+from oracle import Source, offset_alone
 from pyadjoint.optimization.optimization_problem import MaximizationProblem
 from pyadjoint.reduced_functional_numpy import ReducedFunctionalNumPy
 
@@ -180,9 +180,11 @@ def test_a_nonlinear_inversion_that_stopped_early(conductivity, steps):
     runs = [(k, problem.solve(k))]
     with anywhere():
         linear = update_control(Jhat, k, u, runs, report=summaries.append, alpha=1e-20)
-        minimum = update_control(Jhat, k, u, runs, method="reoptimize", report=summaries.append)
+        options = {"prior": offset_alone(V, k), "alpha": 1e-20, "report": summaries.append}
+        minimum = update_control(Jhat, k, u, runs, method="reoptimize", **options)
+        automatic = update_control(Jhat, k, u, runs, method="reoptimize")
         loop = refine_control(Jhat, k, u, problem.solve, budget=2, runs=runs).control
-    for new in (linear, minimum, loop):
+    for new in (linear, minimum, automatic, loop):
         assert problem.cost(problem.solve(new), new) < 0.4 * problem.cost(*runs[0][::-1])
     assert all(summary.predicted < summary.objectives[0] for summary in summaries)
 

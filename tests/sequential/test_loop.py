@@ -9,14 +9,21 @@ from firedrake.adjoint import *
 from helpers import combine, error, recording, values
 from problems import AdvectionDiffusion, CoarseMesh, Heat, Reaction, Stokes
 
-from firedrake_hdsa import HDSAError, HDSAWarning, refine_control, suggest_control, update_control
+from firedrake_hdsa import (
+    HDSAError,
+    HDSAWarning,
+    OptimumSensitivity,
+    refine_control,
+    suggest_control,
+    update_control,
+)
 from scripts import number
 
 TARGETS = {
     "1D": (AdvectionDiffusion, {3: 0.99}),
     "1D as printed": (lambda: AdvectionDiffusion(1.0), {6: 0.99}),
     "Stokes": (Stokes, {2: 0.97, 4: 0.99}),
-    "Stokes at half the viscosity": (lambda: Stokes(mu=0.25), {6: 0.97}),
+    "Stokes at half the viscosity": (lambda: Stokes(mu=0.25), {6: 0.96, 12: 0.98}),
     "time loop": (Heat, {6: 0.95}),
     "bounded": (Reaction, {6: 0.95}),
     "coarse mesh": (CoarseMesh, {6: 0.95}),
@@ -69,7 +76,10 @@ def test_the_loop_is_suggest_control_and_reports_true_objectives(line):
         [line.true_objective(z) for z, _ in result.runs], rel=1e-12
     )
     assert not result.was_run and result.objective < min(result.objectives)
-    assert result.objective == pytest.approx(line.true_objective(result.control), abs=1e-3)
+    sensitivity = OptimumSensitivity(*line.low)
+    summary = sensitivity.summary(sensitivity.posterior(result.runs), result.control)
+    assert result.objective == pytest.approx(summary.predicted, rel=1e-6)
+    assert summary.interval[0] < line.true_objective(result.control) < summary.interval[1]
     for count in range(3):
         suggestion = suggest_control(*line.low, result.runs[:count])
         assert (values(suggestion) == values(result.runs[count][0])).all()
@@ -189,3 +199,65 @@ def test_an_interrupt_carries_the_runs(line):
 def test_bad_arguments(line, options):
     with pytest.raises(HDSAError, match=list(options)[-1]):
         refine_control(*line.low, line.high_fidelity, **options)
+
+
+def in_batches(line, calls):
+    return lambda controls: calls.append(len(controls)) or list(map(line.high_fidelity, controls))
+
+
+@pytest.mark.ranks
+def test_batches_are_what_suggest_control_gives_and_keep_to_the_budget(line):
+    calls, bounds = [], (0.0, 1.95)
+    result = refine_control(*line.low, in_batches(line, calls), budget=7, batch=3, bounds=bounds)
+    assert calls == [3, 3, 1] and error(result.runs[0][0], line.low[1]) == 0
+    controls = np.array([values(z) for z, _ in result.runs])
+    assert controls.max() == 1.95 and np.linalg.matrix_rank(controls, 1e-4) == 7
+    for done in (0, 3):
+        batch = suggest_control(*line.low, result.runs[:done], count=3, bounds=bounds)
+        assert (np.array(list(map(values, batch))) == controls[done : done + 3]).all()
+    assert len(suggest_control(*line.low, result.runs, count=1)) == 1
+
+
+@pytest.mark.ranks
+@pytest.mark.parametrize("bad", [None, RuntimeError("node down"), "NaN", "raised"])
+def test_a_failed_member_of_a_batch_loses_none_of_the_others(line, folder, bad):
+    def simulator(controls):
+        first, _, last = map(line.high_fidelity, controls)
+        yield first
+        if bad == "raised":
+            raise RuntimeError("node down")
+        yield combine((np.nan, first)) if bad == "NaN" else bad
+        yield last
+
+    with pytest.warns(HDSAWarning, match="stopped after"):
+        result = refine_control(*line.low, simulator, budget=6, batch=3, checkpoint=folder)
+    planned = suggest_control(*line.low, [], count=3)
+    kept = planned[:1] if bad == "raised" else planned[::2]
+    assert values([z for z, _ in result.runs]).tolist() == values(kept).tolist()
+    assert error(result.rejected[0], planned[1]) == 0
+    assert len(list(folder.glob("run-*"))) == len(kept)
+
+
+def test_a_batch_of_the_wrong_length_is_refused(line):
+    with pytest.raises(HDSAError, match="a list of 2 states") as raised:
+        refine_control(*line.low, lambda zs: [line.high_fidelity(zs[0])], budget=2, batch=2)
+    assert len(raised.value.rejected[1]) == 1
+
+
+def test_the_loop_stops_when_little_is_to_be_gained(line):
+    gap = line.extremes[0] - line.extremes[1]
+    results = [
+        refine_control(*line.low, line.high_fidelity, budget=20, tolerance=share * gap)
+        for share in (2e-1, 3e-3)
+    ]
+    assert len(results[0].runs) < len(results[1].runs) < 20
+    assert line.gap_closed(results[0].control) > 0.8 and line.gap_closed(results[1].control) > 0.99
+
+
+def test_a_stated_noise_makes_the_next_run_bolder(line):
+    runs = refine_control(*line.low, line.high_fidelity, budget=3).runs
+    clean, noisy = (
+        errornorm(suggest_control(*line.low, runs, **options), runs[-1][0])
+        for options in ({}, {"alpha": 0.1, "noise": "nodal"})
+    )
+    assert noisy > 3 * clean

@@ -1,0 +1,119 @@
+"""The control metric of the automatic prior, which measures a change by what it does to the state.
+
+Two models of one system differ by some operator on the state: δ ≈ K S̃(z). If all that is known of K
+is its size, the covariance of δ(z) and δ(z′) is in proportion to (S̃(z), S̃(z′)).
+"""
+
+from collections.abc import Hashable
+
+import numpy as np
+
+from ..fields.vectors import Vector, anywhere, space_key
+from .problem import LinearisedProblem, Run
+
+# Chosen on the pairs that docs/sequential.md names. A factor of 3 either way changes little.
+HESSIAN = 0.3  # the weight of H, for what a control changes that the listed state does not show
+ECHO = 2.0  # the extra weight of the shape of the best run's discrepancy
+
+
+class ResponseMetric:
+    """Q = [S̃′ᵀ (M + ECHO M e eᵀ M) S̃′ + h (H + μ W)] / size, about the ``best`` run.
+
+    e is that run's discrepancy without its gain, of length one. Most physical operators answer to
+    the shapes that they produce, as symmetric and skew ones do. h makes the last term `HESSIAN`
+    times the first along the control itself.
+
+    Attributes
+    ----------
+    centre
+        Where δ is likeliest to vanish: the best control, less the share that makes its state.
+    size
+        The squared length of a change of state at which δ changes by its own size.
+    state_size
+        That of the state.
+    response
+        S̃′ z at the best control: what the control makes of the state.
+    """
+
+    def __init__(self, problem: LinearisedProblem, best: Run) -> None:
+        self._problem, self._weights = problem, _field_weights(problem, best)
+        solver, state, data = problem.hessian, best.state - best.discrepancy, best.discrepancy
+        self.state_size = size = self._square(state)
+        rest = data - self._dot(state, self._mass(data)) / (size or 1.0) * state
+        square = self._square(rest)
+        is_round_off = square <= 1e-16 * self._square(best.state)
+        self._echo = self._mass(rest) * (0.0 if is_round_off else np.sqrt(ECHO / square))
+
+        self._direction = best.control * solver.optimised
+        self.response = response = problem.point.tangent(self._direction)
+        made, left = self._square(response), self._square(state - response)
+        share = max(0.0, 1 - left / size) if size else 0.0
+        self.centre = best.control - share * self._direction
+        self.size = min(made, size) + self._square(state - share * response)
+        self.size = self.size or self._square(data) or made or 1.0
+        if made <= 1e-12 * self.size:
+            self._direction = solver.precondition(solver.probe())
+            made = self._square(problem.point.tangent(self._direction))
+        self._made, self._damping = made or 1.0, problem.convergence.penalty
+        curvature = problem.controls.dot(
+            self._direction, solver.apply(self._direction, self._damping)
+        )
+        self._hessian = HESSIAN * self._made / curvature if curvature > 0 else 0.0
+        self._damping *= self._hessian
+        if not self._hessian:
+            self.leave_out_hessian()
+
+    def leave_out_hessian(self) -> None:
+        """W takes the place of a Hessian that is not positive."""
+        length = self._problem.hessian.length(self._direction)
+        self._hessian, self._damping = 0.0, HESSIAN * self._made / (length**2 or 1.0)
+
+    def _mass(self, state: Vector) -> Vector:
+        return self._weights * self._problem.state_geometry.mass(state)
+
+    def _dot(self, state: Vector, dual: Vector) -> float:
+        return self._problem.model.members.allreduce(self._problem.states.dot(state, dual))
+
+    def _square(self, state: Vector) -> float:
+        return self._dot(state, self._mass(state))
+
+    def _on_state(self, change: Vector) -> Vector:
+        return self._mass(change) + self._dot(change, self._echo) * self._echo
+
+    def __call__(self, direction: Vector) -> Vector:
+        problem, solver = self._problem, self._problem.hessian
+        if not anywhere(problem.comm, direction):
+            return direction
+        image = problem.derivatives.mixed_hessian(direction, self._hessian, self._on_state)
+        if self._damping:
+            image = image + self._damping * solver.metric(direction)
+        return image / ((1 + HESSIAN) * self.size)
+
+    def sample(self, rng: np.random.Generator) -> Vector:
+        """A draw from N(0, Q) without the term in H, whose white noise would grow with the mesh."""
+        problem, draws = self._problem, []
+        for _ in range(problem.model.members.size):  # each draw takes all members
+            noise = np.concatenate([m.white_noise(rng) for _, m in problem.state_geometry.fields])
+            along = problem.model.members.bcast(problem.comm.bcast(rng.standard_normal()))
+            draws.append(problem.point.adjoint(np.sqrt(self._weights) * noise + along * self._echo))
+        return draws[problem.model.members.rank] / np.sqrt((1 + HESSIAN) * self.size)
+
+
+def _field_weights(problem: LinearisedProblem, run: Run) -> Vector:
+    """One over the squared size of each field that is read. A field's time steps share theirs."""
+    states, rows = problem.states, np.array([run.state - run.discrepancy, run.discrepancy])
+    squares = np.einsum("fii->f", problem.state_geometry.grams(rows)) * problem.derivatives.reads
+    keys = [(space_key(space), index) for space in states.spaces for index in range(len(space))]
+    pooled: dict[Hashable, list[float]] = {}
+    for key, square in zip(keys, squares):
+        pooled.setdefault(key, []).append(square)
+    members = problem.model.members
+    totals = {key: float(np.sum(values)) for key, values in pooled.items()}
+    # Members that are alike are weighed as the entries of one list would be.
+    if len(set(members.allgather(len(totals)))) == 1:
+        totals = dict(zip(totals, members.allreduce(np.array(list(totals.values())))))
+    sizes = np.array([totals[key] for key in keys])
+    if not anywhere(members, sizes):
+        sizes = np.ones(len(keys))
+    weights = np.divide(problem.derivatives.reads, sizes, out=np.zeros(len(keys)), where=sizes > 0)
+    return states.spread(weights)

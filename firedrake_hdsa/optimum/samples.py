@@ -1,0 +1,91 @@
+"""Samples of the optimum: the update for each of several draws of the discrepancy."""
+
+from collections.abc import Iterable
+from contextlib import closing
+
+import numpy as np
+
+from ..bayes.discrepancy import Discrepancy
+from ..bayes.posterior import Posterior
+from ..bayes.prior import Prior
+from ..bayes.sampling import Sample, child_generator
+from ..errors import one_of, warn
+from ..fields.reporting import progress_bar
+from ..fields.vectors import Vector
+from ..tape import Partials, Point
+from .corrected import CorrectedObjective
+from .damping import with_enough_damping
+from .problem import LinearisedProblem
+from .reoptimize import reoptimize
+from .step import QuadraticModel, TruncatedModel
+from .update import METHODS, gradient_perturbation, linear_update, truncated
+
+Model = QuadraticModel | TruncatedModel
+
+
+def sample_optima(
+    problem: LinearisedProblem,
+    source: Prior | Posterior,
+    count: int,
+    rng: np.random.Generator | None,
+    rank: int | None,
+    method: str,
+) -> list[Vector]:
+    prior, members = (
+        source.prior if isinstance(source, Posterior) else source,
+        problem.model.members,
+    )
+    subspace = truncated(problem, prior, rank)
+    if members.size > 1:  # each member's discrepancy is independent of the others'
+        rng = child_generator(rng, problem.comm).spawn(members.size)[members.rank]
+    draws = (
+        source.sample(rng) if isinstance(source, Posterior) else Sample(prior, rng)
+        for _ in progress_bar(range(count), "Sampling", problem.comm, problem.progress)
+    )
+    mean = source.mean if isinstance(source, Posterior) else prior.mean.about(problem.optimum)
+    if one_of(method, "method", METHODS) == "linear" and mean.gain is None:
+        return _about_the_optimum(problem, mean, draws, subspace or problem.quadratic)
+    problem.warn_of_gradient()
+    z, damping, _ = reoptimize(problem, mean, problem.convergence.penalty, subspace)
+    with closing(problem.point.moved(z)) as point:
+        weight = Partials(point, mean.at(z, point.state)).state_gradient
+        frozen = (draw.frozen(z, weight) for draw in draws)
+        if method == "linear":
+            return _about_the_update(problem, point, frozen, subspace or problem.quadratic, damping)
+    results = [reoptimize(problem, draw, damping, subspace) for draw in frozen]
+    if problem.check and (failures := sum(failure is not None for *_, failure in results)):
+        warn(f"{failures} of {count} samples were not fully minimised. Set tao_max_it to go on.")
+    return [z for z, *_ in results]
+
+
+def _minimum(model: Model, slope: Vector, damping: float) -> Vector:
+    return with_enough_damping(lambda mu: model.minimum(slope, mu), damping)[0]
+
+
+def _about_the_optimum(
+    problem: LinearisedProblem, mean: Discrepancy, draws: Iterable[Sample], model: Model
+) -> list[Vector]:
+    """The paper's update for each draw, with the damping that the mean needs."""
+    damping = linear_update(problem, mean, model).damping
+    undamped = problem.convergence.is_stationary and not damping
+    gradient = problem.balanced_gradient if undamped else problem.derivatives.gradient
+    frozen = (draw.frozen(problem.optimum, problem.derivatives.state_gradient) for draw in draws)
+    return [_minimum(model, gradient + gradient_perturbation(problem, d), damping) for d in frozen]
+
+
+def _about_the_update(
+    problem: LinearisedProblem,
+    point: Point,
+    draws: Iterable[Discrepancy],
+    model: Model,
+    damping: float,
+) -> list[Vector]:
+    """z − H⁻¹ q, with each draw's own gradient q at the re-optimised control z.
+
+    About z̃, the error of the linearisation would exceed the uncertainty that a few runs leave.
+    """
+    shift, samples = problem.hessian.apply(point.z - problem.optimum), []
+    for draw in draws:
+        with closing(CorrectedObjective(point, draw)) as corrected:
+            samples.append(_minimum(model, corrected(point.z)[1] - shift, damping))
+    return samples
