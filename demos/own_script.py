@@ -29,46 +29,53 @@ z_low = TAOSolver(MinimizationProblem(Jhat), parameters).solve()
 # ## The outside code
 #
 # This stands in for your simulator, and knows nothing of Firedrake. It solves
-# $-\Delta u + 3 u_x + 4 u^4 = z$, and writes the columns x, y, u to a file.
+# $-\Delta u + 3 u_x + 4 u^4 = z$, reads its source from a VTK file, and writes its result as
+# NetCDF.
 
 # %%
 import numpy as np
+import pyvista
 import scipy.sparse as sparse
+import xarray
 from scipy.sparse.linalg import spsolve
 
 N = 61
-grid = np.stack(np.meshgrid(*2 * [np.linspace(0, 1, N)], indexing="ij"), axis=-1).reshape(-1, 2)
+line = np.linspace(0, 1, N)
+grid = pyvista.RectilinearGrid(line, line)
 
 
-def outside_code(source, path):
+def outside_code(source_path, result_path):
+    source = pyvista.read(source_path)["source"]
     second = sparse.diags([-1.0, 2.0, -1.0], [-1, 0, 1], (N, N)) * (N - 1) ** 2
     first = sparse.diags([-0.5, 0.5], [-1, 1], (N, N)) * (N - 1)
-    inside = ((grid > 0) & (grid < 1)).all(axis=1)
-    A = sparse.kronsum(second, second + 3 * first).tocsr()[inside][:, inside]
+    inside = ((grid.points[:, :2] > 0) & (grid.points[:, :2] < 1)).all(axis=1)
+    A = sparse.kronsum(second + 3 * first, second).tocsr()[inside][:, inside]
     u = np.zeros(N * N)
     for _ in range(8):
         w = u[inside]
         u[inside] -= spsolve(A + sparse.diags(16 * w**3), A @ w + 4 * w**4 - source[inside])
-    np.savetxt(path, np.column_stack([grid, u]))
+    fields = {"temperature": u, "radiation": 4 * u**4}
+    fields = {name: (("y", "x"), values.reshape(N, N)) for name, values in fields.items()}
+    xarray.Dataset(fields, {"x": line, "y": line}).to_netcdf(result_path)
 
 
 # %% [markdown]
 # ## The addition
 #
-# We hand the control to the outside code at its own points, and read its result back.
-# `as_function` refuses data that does not cover the mesh.
+# `write_control` hands the control over on the outside code's own grid. `as_function` reads the
+# result, and refuses data that does not cover the mesh. This file holds two fields, so we name one.
 
 # %%
 from tempfile import TemporaryDirectory
 
-from firedrake_hdsa import OptimumSensitivity, as_function, update_control
+from firedrake_hdsa import OptimumSensitivity, as_function, update_control, write_control
 
 
 def high_fidelity(control):
     with TemporaryDirectory() as folder:
-        outside_code(PointEvaluator(mesh, grid).evaluate(control), f"{folder}/result.txt")
-        table = np.loadtxt(f"{folder}/result.txt")
-    return as_function(V, (table[:, :2], table[:, 2]))
+        write_control(f"{folder}/source.vtr", control, at=grid, name="source")
+        outside_code(f"{folder}/source.vtr", f"{folder}/result.nc")
+        return as_function(V, f"{folder}/result.nc", name="temperature")
 
 
 u_high = high_fidelity(z_low)

@@ -1,10 +1,12 @@
 """Correct a cheap Firedrake optimum with a few runs of an expensive simulator."""
 
+from .data.export import write_control
 from .data.transfer import as_function
 from .discrepancy import DiscrepancyPrior, KroneckerPosterior
 from .errors import HDSAError, HDSAWarning
 from .refine import Refinement, refine_control, suggest_control
 from .sensitivity import OptimumSensitivity
+from .sequential.queue import RunFolder
 from .summary import Summary
 from .update import update_control
 
@@ -17,9 +19,11 @@ __all__ = [
     "KroneckerPosterior",
     "OptimumSensitivity",
     "Refinement",
+    "RunFolder",
     "Summary",
     "as_function",
     "refine_control",
     "suggest_control",
     "update_control",
+    "write_control",
 ]

@@ -93,7 +93,10 @@ def read_runs(problem: LinearisedProblem, runs: Runs) -> list[Run]:
         with failing_together(members):
             checked.append((z, read_state(problem.state_shape, state, f"The state of run {index}")))
     shown = progress_bar(checked, "Low-fidelity runs", problem.comm, problem.progress)
-    return [problem.observe(control, fields) for control, fields in shown]
+    observed = [problem.observe(control, fields) for control, fields in shown]
+    for index, run in enumerate(observed):
+        problem.check_run(run, f"The state of run {index}")
+    return observed
 
 
 def read_discrepancies(

@@ -11,7 +11,7 @@ from typing import TypeAlias, cast
 import firedrake as fd
 import numpy as np
 
-from .data.transfer import coordinates
+from .data.nodes import coordinates
 from .discrepancy import DiscrepancyPrior, KroneckerPosterior, unwrap_posterior, unwrap_prior
 from .errors import HDSAError, whole
 from .fields.layout import Fields, Layout

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable
-from contextlib import closing
+from contextlib import closing, nullcontext
 from dataclasses import dataclass, replace
 from typing import Any, Unpack
 
@@ -14,8 +14,9 @@ from .fields.layout import Fields, PerField
 from .fields.reporting import progress_bar, stage
 from .fields.vectors import Vector, anywhere
 from .optimum.problem import LinearisedProblem
+from .sequential.folder import Folder
 from .sequential.loop import Choices, Loop
-from .sequential.simulator import Simulator
+from .sequential.simulator import Simulator, UsersModel
 from .tape import State
 
 
@@ -109,6 +110,7 @@ def refine_control(
     budget: int,
     runs: Runs = (),
     checkpoint: str | os.PathLike[str] | None = None,
+    read: Callable[[Any], StateData] | None = None,
     batch: int | None = None,
     tolerance: float | None = None,
     max_step: float | None = None,
@@ -134,6 +136,9 @@ def refine_control(
         Earlier (control, high-fidelity state) pairs. They do not count, and are not saved.
     checkpoint
         A folder in which each run is saved as it arrives, and from which the loop resumes.
+    read
+        Makes a state of what ``high_fidelity`` returns. ``checkpoint`` keeps that output as it
+        came, so a corrected ``read`` applies to the earlier runs too, and none is repeated.
     batch
         Plan so many runs at a time. ``high_fidelity`` then maps a list of controls to a list of
         states, with None or the exception for a run that failed. It may also yield them in order.
@@ -143,28 +148,42 @@ def refine_control(
     budget, choices = whole(budget, "budget", least=0), _choices(max_step, alpha, noise)
     size = 1 if batch is None else whole(batch, "batch")
     tolerance = None if tolerance is None else positive(tolerance, "tolerance")
-    if not callable(high_fidelity):
-        raise HDSAError("high_fidelity must be a function from a control to a state.")
+    if not (callable(high_fidelity) and (read is None or callable(read))):
+        raise HDSAError(
+            "high_fidelity must be a function from a control to a state, and read a function."
+        )
     with closing(read_problem(Jhat, optimum, state, **options)) as problem:
-        loop = _start(problem, runs, choices)
-        simulator = Simulator(problem, high_fidelity, batched=batch is not None)
+        loop, folder = _start(problem, runs, choices), None
         if checkpoint is not None:
-            budget -= loop.resume(checkpoint)
-        if budget <= 0 and not loop.runs:
-            raise HDSAError("There are no runs, and the budget is 0. Raise it, or pass runs.")
-        try:
-            rounds = range(budget, 0, -size)
-            for left in progress_bar(rounds, "High-fidelity runs", problem.comm, problem.progress):
-                if not (controls := loop.worth_running(min(size, left), tolerance)):
-                    break
-                simulator.run(loop, controls)
-            return _result(problem, loop, *loop.plan.recommendation())
-        except BaseException as error:
-            rejected = [
-                (problem.user_controls.functions(failure.control), failure.output)
-                for failure in simulator.failures
-            ]
-            return _result_after_failure(problem, loop, error, next(iter(rejected), None))
+            folder = Folder(checkpoint, problem.controls, problem.states, problem.model.members)
+        model = UsersModel(high_fidelity, read, batched=batch is not None)
+        simulator = Simulator(problem, loop, model, folder)
+        with folder.locked() if folder else nullcontext():
+            budget -= simulator.resume(folder) if folder else 0
+            if budget <= 0 and not loop.runs:
+                raise HDSAError("There are no runs, and the budget is 0. Raise it, or pass runs.")
+            sizes = [min(size, left) for left in range(budget, 0, -size)]
+            return _iterate(problem, loop, simulator, sizes, tolerance)
+
+
+def _iterate(
+    problem: LinearisedProblem,
+    loop: Loop,
+    simulator: Simulator,
+    sizes: list[int],
+    tolerance: float | None,
+) -> Refinement:
+    try:
+        for size in progress_bar(sizes, "High-fidelity runs", problem.comm, problem.progress):
+            if not (controls := loop.worth_running(size, tolerance)):
+                break
+            simulator.run(controls)
+        return _result(problem, loop, *loop.plan.recommendation())
+    except BaseException as error:
+        rejected = [
+            (problem.user_controls.functions(f.control), f.output) for f in simulator.failures
+        ]
+        return _result_after_failure(problem, loop, error, next(iter(rejected), None))
 
 
 def _result(problem: LinearisedProblem, loop: Loop, z: Vector, objective: float) -> Refinement:
@@ -174,7 +193,7 @@ def _result(problem: LinearisedProblem, loop: Loop, z: Vector, objective: float)
         was_run=not anywhere(problem.comm, z != loop.best.control),
         objective=objective,
         runs=[
-            (controls.functions(run.control), as_state(states, run.state, run.given))
+            (controls.functions(run.control), as_state(states, run.fields(states)))
             for run in loop.runs
         ],
         objectives=[run.objective for run in loop.runs],

@@ -52,7 +52,7 @@ class Summary:
     checks
         How each check ended: "passed", "failed" or "not possible". Empty with ``check=False``.
     interval
-        Where the posterior expects the true objective at the new control, with 95% probability.
+        Where the posterior expects the true objective at the new control: two standard deviations.
     gain
         ρ in the part ρ S̃(z) of the discrepancy. The paper's prior has none.
     read

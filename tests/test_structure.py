@@ -9,7 +9,7 @@ import pytest
 from helpers import ROOT
 from problems import AdvectionDiffusion
 
-from firedrake_hdsa import DiscrepancyPrior, KroneckerPosterior, OptimumSensitivity
+from firedrake_hdsa import DiscrepancyPrior, KroneckerPosterior, OptimumSensitivity, RunFolder
 
 pytestmark = pytest.mark.quick
 
@@ -86,7 +86,12 @@ def test_public_classes_expose_only_what_the_api_page_lists():
     data = sensitivity.discrepancies([line.first_run])
     prior = DiscrepancyPrior.from_data(line.low[1], data)
     page = (ROOT / "docs/api.md").read_text()
-    for item in (sensitivity, prior, KroneckerPosterior(prior, data)):
+    for item in (
+        sensitivity,
+        prior,
+        KroneckerPosterior(prior, data),
+        RunFolder("runs", line.Z, line.V),
+    ):
         entry = re.search(rf"^{type(item).__name__}\(.*?\n\n", page, re.DOTALL | re.MULTILINE)[0]
         listed = set(re.findall(r"(?<= )\.(\w+)", entry))
         assert {name for name in dir(item) if not name.startswith("_")} == listed

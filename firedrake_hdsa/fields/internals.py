@@ -4,7 +4,7 @@ import copy
 import gc
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import firedrake as fd
 import pyadjoint
@@ -160,3 +160,44 @@ def solver_context(solver: fd.NonlinearVariationalSolver) -> Iterator[None]:
 
 def is_point_cloud(mesh: fd.MeshGeometry) -> bool:
     return isinstance(mesh.topology, fd.VertexOnlyMeshTopology)
+
+
+def parent_mesh(cloud: fd.MeshGeometry) -> fd.MeshGeometry:
+    return cloud._parent_mesh
+
+
+def lacks_orientations(space: fd.functionspaceimpl.WithGeometry) -> bool:
+    """On a manifold, Firedrake crashes on a Piola map with no ``init_cell_orientations``."""
+    mesh = space.mesh()
+    return (
+        mesh.topological_dimension < mesh.geometric_dimension
+        and space.ufl_element().mapping() not in ("identity", "covariant Piola", "symmetries")
+        and getattr(mesh, "_cell_orientations", None) is None
+    )
+
+
+class CheckpointEntry(NamedTuple):
+    mesh: str
+    element: ufl.AbstractFiniteElement
+    nodal_name: str  # of its point values, which load on a mesh with no cell orientations too
+
+
+def checkpoint_contents(
+    file: fd.CheckpointFile,
+) -> tuple[dict[str, CheckpointEntry], dict[str, list[str]]]:
+    """The unmixed Functions in a file, and the names of those that make each mixed one."""
+    entries, mixed, prefix = {}, {}, "firedrake_embedded_"
+    for mesh, topology in file._get_mesh_name_topology_name_map().items():
+        spaces = file._get_function_name_function_space_name_map(topology, mesh)
+        for name, space in spaces.items():
+            if not name.startswith(prefix) and name != f"{mesh}_coordinates":
+                path = file._path_to_function_space(topology, mesh, space)
+                element = file._load_ufl_element(path, "firedrake_ufl_element")
+                nodal = prefix + name if prefix + name in spaces else name
+                entries[name] = CheckpointEntry(mesh, element, nodal)
+        for name, space in file._get_mixed_function_name_mixed_function_space_name_map(
+            mesh
+        ).items():
+            parts = file.h5pyfile[file._path_to_mixed_function(mesh, space, name)]
+            mixed[name] = [parts[str(i)].attrs["firedrake_function"] for i in range(len(parts))]
+    return entries, mixed

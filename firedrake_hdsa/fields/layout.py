@@ -1,7 +1,8 @@
 """A Function, or a list of them, as one vector. Users' values are checked on their way in."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TypeAlias, TypeVar, cast
 
 import numpy as np
@@ -67,6 +68,11 @@ class Layout:
         spaces = [item.function_space() for item in items]
         return cls(spaces if isinstance(functions, (list, tuple)) else spaces[0])
 
+    @cached_property
+    def kinds(self) -> list[Hashable]:
+        """For each field, a key that it shares with the same field at other time steps."""
+        return [(space_key(space), index) for space in self.spaces for index in range(len(space))]
+
     def matches(self, other: "Layout") -> bool:
         return list(map(space_key, self.spaces)) == list(map(space_key, other.spaces))
 
@@ -93,7 +99,8 @@ class Layout:
             if space_key(item.function_space()) != space_key(space):
                 raise HDSAError(
                     f"{name} is in the wrong space: it must be in {space.ufl_element()} on the "
-                    "problem's own mesh. Move it there with as_function(V, data)."
+                    "problem's own mesh. Move it there with as_function(V, data). A run's "
+                    "control comes before its state."
                 )
             parts.append(read(item))
         return self.finite(np.concatenate(parts), name)

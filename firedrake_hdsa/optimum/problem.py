@@ -10,9 +10,11 @@ from firedrake.petsc import PETSc
 
 from ..bayes.discrepancy import Discrepancy
 from ..data.controls import UserControls
+from ..data.slips import check_state, looks_swapped
 from ..data.states import StateShape, StateVectors
 from ..errors import HDSAError, warn
 from ..fields.ensemble import failing_together
+from ..fields.layout import Layout
 from ..fields.linalg import Parameters
 from ..fields.matrices import Geometry
 from ..fields.reporting import ticker
@@ -35,6 +37,11 @@ class Run:
     discrepancy: Vector
     objective: float
     given: tuple[bool, ...]  # for each field
+
+    def fields(self, states: Layout) -> StateVectors:
+        return [
+            self.state[f.span] if given else None for f, given in zip(states.fields, self.given)
+        ]
 
 
 class LinearisedProblem:
@@ -183,6 +190,21 @@ class LinearisedProblem:
             discrepancy = state - point.state
             given = tuple(field is not None for field in fields)
             return Run(control, state, discrepancy, point.objective(discrepancy), given)
+
+    def check_run(self, run: Run, name: str) -> None:
+        """Warn of the slips that are usual in bringing data."""
+        if not self.check:
+            return
+        with failing_together(self.model.members):
+            given, cheap = (run.control, run.state), (self.optimum, self.point.state)
+            if self.states.matches(self.controls) and looks_swapped(self.states, given, cheap):
+                warn(
+                    f"{name} is more like the optimum, and its control more like a state. Are the "
+                    "two swapped? A run is (control, state)."
+                )
+            else:
+                reads = self.derivatives.reads
+                check_state(self.states, reads, run.state - run.discrepancy, run.state, name)
 
     def common_discrepancies(self, runs: Sequence[Run]) -> Rows:
         """The runs' discrepancies. A field that any run leaves out is zero in all of them."""

@@ -8,7 +8,7 @@ from collections.abc import Hashable
 
 import numpy as np
 
-from ..fields.vectors import Vector, anywhere, space_key
+from ..fields.vectors import Vector, anywhere
 from .problem import LinearisedProblem, Run
 
 # Chosen on the pairs that docs/sequential.md names. A factor of 3 either way changes little.
@@ -103,7 +103,7 @@ def _field_weights(problem: LinearisedProblem, run: Run) -> Vector:
     """One over the squared size of each field that is read. A field's time steps share theirs."""
     states, rows = problem.states, np.array([run.state - run.discrepancy, run.discrepancy])
     squares = np.einsum("fii->f", problem.state_geometry.grams(rows)) * problem.derivatives.reads
-    keys = [(space_key(space), index) for space in states.spaces for index in range(len(space))]
+    keys = states.kinds
     pooled: dict[Hashable, list[float]] = {}
     for key, square in zip(keys, squares):
         pooled.setdefault(key, []).append(square)

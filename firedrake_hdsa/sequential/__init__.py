@@ -1,5 +1,6 @@
 """Several runs of the expensive model, each chosen from those before it.
 
 `planner.Plan` says where to run next and what to recommend. `simulator` makes the runs, `loop.Loop`
-holds them, and `folder.RunFolder` keeps them on disk.
+holds them, and `folder.Folder` keeps them on disk: Functions through `stored`, and what the
+simulator returned through `outputs`. `queue` offers that folder to users, as `RunFolder`.
 """

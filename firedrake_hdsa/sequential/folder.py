@@ -1,51 +1,62 @@
-"""Runs on disk, in Firedrake's checkpoint format.
+"""Runs on disk.
 
-A run is the folder ``run-NNNN``, with one file ``part-K.h5`` for each mesh, since meshes often
-share a name. The folder is written under another name and then renamed: it is whole or absent.
+A finished run is the directory ``run-NNNN``, and a control whose state is still to come, or could
+not be read, is ``waiting-NNNN``. Each is written under ``unfinished`` and then renamed, so it is
+whole or absent, and two jobs cannot take one name.
 """
 
+import errno
+import fcntl
+import itertools
 import os
 import shutil
-from collections.abc import Callable
+import uuid
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import firedrake as fd
-import h5py
 import numpy as np
 from mpi4py import MPI
 
 from ..data.states import StateVectors
-from ..data.transfer import gather_points, read_field
+from ..data.transfer import StateData
 from ..errors import HDSAError
 from ..fields.ensemble import failing_together
-from ..fields.internals import is_point_cloud
 from ..fields.layout import Layout
-from ..fields.vectors import Vector, is_real, read, write
+from ..fields.vectors import Vector, write
+from .outputs import load_output, save_output
+from .stored import Mismatch, Restorer, read_functions, write_functions
 
-FORMAT = 1
-_VERSION = "firedrake_hdsa_format"
-
-Saved = tuple[Vector, StateVectors]  # a control, and each field of the state
 Result = TypeVar("Result")
 
 
-def _flush(path: Path) -> None:
-    descriptor = os.open(path, os.O_RDONLY)
-    try:
-        os.fsync(descriptor)
-    finally:
-        os.close(descriptor)
+class Entry(NamedTuple):
+    number: int
+    path: Path
+    control: Vector
+    state: StateVectors
+    has_output: bool  # what the simulator returned
 
 
-class RunFolder:
+def _flush(*paths: Path) -> None:
+    for path in paths:
+        descriptor = os.open(path, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
+
+
+class Folder:
     """The runs of one problem, under ``path``. Each member of an ensemble has a folder there."""
 
     def __init__(
         self, path: str | os.PathLike[str], controls: Layout, states: Layout, members: MPI.Comm
     ) -> None:
-        self.path, self._controls, self._comm = Path(path), controls, controls.comm
-        self._members = members
+        self.path, self._controls, self._states = Path(path).absolute(), controls, states
+        self._comm, self._members = controls.comm, members
         if members.size > 1:
             self.path /= f"member-{members.rank}-of-{members.size}"
         self._spaces = {
@@ -53,7 +64,6 @@ class RunFolder:
             for kind, layout in (("control", controls), ("state", states))
             for index, field in enumerate(layout.fields)
         }
-        self._draft = self.path / "unfinished"
 
     def _on_root(self, action: Callable[[], Result]) -> Result:
         result = error = None
@@ -67,118 +77,153 @@ class RunFolder:
             raise HDSAError(f"Cannot keep runs in {self.path} ({error}). Give a writable folder.")
         return shared
 
-    def _runs(self) -> list[dict[int, str]]:
-        """For each member, the names of its runs by their numbers."""
-        with failing_together(self._members):
-            names = self._on_root(lambda: [path.name for path in self.path.glob("run-*")])
-        return self._members.allgather({int(n[4:]): n for n in names if n[4:].isdecimal()})
+    @contextmanager
+    def locked(self) -> Iterator[None]:
+        """A second loop would repeat this one's runs. The lock ends with the process."""
+        descriptors = []
 
-    def test_round_trip(self, run: Saved) -> None:
-        """Fail now, and not after hours of simulation, if a run cannot be saved and loaded."""
-        with failing_together(self._members):
-            self._write(run)
-            self._read(self._draft)
-            self._on_root(lambda: shutil.rmtree(self._draft))
+        def lock() -> bool:
+            self.path.mkdir(parents=True, exist_ok=True)
+            descriptors.append(os.open(self.path, os.O_RDONLY))
+            try:
+                fcntl.flock(descriptors[0], fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except OSError as error:  # where there are no locks, both jobs keep their runs
+                return not isinstance(error, BlockingIOError)
+            return True
 
-    def save(self, run: Saved) -> None:
-        number = max((number + 1 for runs in self._runs() for number in runs), default=0)
-
-        def commit() -> None:
-            for path in [*self._draft.iterdir(), self._draft]:
-                _flush(path)
-            self._draft.rename(self.path / f"run-{number:04d}")
-            _flush(self.path)
-
-        with failing_together(self._members):
-            self._write(run)
-            self._on_root(commit)
-
-    def load(self) -> list[Saved]:
-        """The runs that every member has."""
-        runs = self._runs()
-        own = runs[self._members.rank]
-        with failing_together(self._members):
-            return [self._read(self.path / own[n]) for n in sorted(set(own).intersection(*runs))]
-
-    def _write(self, run: Saved) -> None:
-        self._on_root(lambda: shutil.rmtree(self._draft, ignore_errors=True))
-        self._on_root(lambda: self._draft.mkdir(parents=True))
-        vectors = [run[0][field.span] for field in self._controls.fields] + run[1]
-        by_mesh: dict[fd.MeshGeometry, list[fd.Function]] = {}
-        for (name, space), vector in zip(self._spaces.items(), vectors):
-            if vector is not None:
-                function = write(fd.Function(space, name=name), vector)
-                by_mesh.setdefault(space.mesh(), []).append(function)
-        for part, functions in enumerate(by_mesh.values()):
-            with fd.CheckpointFile(
-                str(self._draft / f"part-{part}.h5"), "w", comm=self._comm
-            ) as file:
-                file.set_attr("/", _VERSION, FORMAT)
-                for function in functions:
-                    self._write_field(file, function)
-
-    def _write_field(self, file: fd.CheckpointFile, function: fd.Function) -> None:
-        space, group = function.function_space(), f"/firedrake_hdsa/{function.name()}"
-        file.require_group(group)
-        file.set_attr(group, "unknowns", space.dim())
-        # CheckpointFile takes neither R spaces nor point clouds.
-        if is_real(space):
-            file.set_attr(group, "values", function.dat.data_ro)
-        elif is_point_cloud(space.mesh()):
-            for name, array in zip(("points", "values"), gather_points(function)):
-                dataset = file.h5pyfile[group].create_dataset(name, array.shape, float)
-                if self._comm.rank == 0:
-                    dataset[...] = array
-        else:
-            file.set_attr(group, "mesh", space.mesh().name)
-            file.save_function(function)
-
-    def _version(self, path: Path) -> int | None:
-        # PETSc does not recover from opening a damaged file, so look first.
         try:
-            with h5py.File(path, "r") as file:
-                return int(file.attrs[_VERSION])
-        except (OSError, KeyError):
-            return None
+            with failing_together(self._members):
+                if not self._on_root(lock):
+                    raise HDSAError(
+                        f"Another job is running the loop in {self.path}. Wait for it, or use "
+                        "batch= or a RunFolder to make runs side by side."
+                    )
+            yield
+        finally:
+            for descriptor in descriptors:
+                os.close(descriptor)
 
-    def _read(self, folder: Path) -> Saved:
-        found: dict[str, Vector] = {}
-        parts = self._on_root(
-            lambda: {p: self._version(p) for p in sorted(folder.glob("part-*.h5"))}
+    def _names(self, kind: str) -> list[dict[int, str]]:
+        """For each member, the names of its entries by their numbers."""
+        with failing_together(self._members):
+            names = self._on_root(lambda: [path.name for path in self.path.glob(f"{kind}-*")])
+        numbers = {name: name.partition("-")[2] for name in names}
+        return self._members.allgather(
+            {int(n): name for name, n in numbers.items() if n.isdecimal()}
         )
-        for path, version in parts.items():
-            if version is None:
-                raise HDSAError(f"{path} cannot be read. Restore it, or move {folder} away.")
-            if version != FORMAT:
+
+    def entries(self, kind: str, only: int | None = None) -> list[Entry]:
+        """Those of a kind, "run" or "waiting", that every member has."""
+        names = self._names(kind)
+        own = names[self._members.rank]
+        numbers = [n for n in sorted(set(own).intersection(*names)) if only in (None, n)]
+        with failing_together(self._members):
+            return [self._read(number, self.path / own[number]) for number in numbers]
+
+    def require_same_spaces(self) -> None:
+        """Reading one run shows that."""
+        self.entries("run", min(self._names("run")[0], default=-1))
+
+    @contextmanager
+    def _draft(self, control: Vector, state: StateVectors) -> Iterator[Path]:
+        def make() -> Path:
+            draft = self.path / "unfinished" / uuid.uuid4().hex
+            with suppress(FileNotFoundError):  # another job has just removed the empty parent
+                draft.mkdir(parents=True)
+            draft.mkdir(parents=True, exist_ok=True)
+            return draft
+
+        vectors = [control[field.span] for field in self._controls.fields] + state
+        with failing_together(self._members):
+            draft = self._on_root(make)
+            functions = {
+                name: write(fd.Function(space), vector)
+                for (name, space), vector in zip(self._spaces.items(), vectors)
+                if vector is not None
+            }
+            write_functions(draft, functions)
+        yield draft
+        if self._comm.rank == 0:
+            shutil.rmtree(draft, ignore_errors=True)
+            with suppress(OSError):
+                draft.parent.rmdir()
+
+    def _commit(self, draft: Path, kind: str, number: int | None) -> tuple[int, Path]:
+        """Under ``number``, or else under the next free one."""
+        taken = [n for kind in ("run", "waiting") for names in self._names(kind) for n in names]
+        free = max(taken, default=-1) + 1
+
+        def rename() -> tuple[int, Path]:
+            _flush(*draft.rglob("*"), draft)
+            for candidate in itertools.chain(
+                [] if number is None else [number], itertools.count(free)
+            ):
+                try:
+                    path = draft.rename(self.path / f"{kind}-{candidate:04d}")
+                    break
+                except OSError as error:
+                    if error.errno not in (errno.ENOTEMPTY, errno.EEXIST):
+                        raise
+            _flush(self.path)
+            return candidate, path
+
+        with failing_together(self._members):
+            return self._on_root(rename)
+
+    def test_round_trip(self, control: Vector, state: StateVectors) -> None:
+        """Fail now, and not after hours of simulation, if a run cannot be saved and loaded."""
+        with self._draft(control, state) as draft, failing_together(self._members):
+            self._read(0, draft)
+
+    def wait(self, control: Vector, output: StateData = None) -> Entry:
+        """Keep a control, with the simulator's ``output`` if there is one and it can be kept."""
+        has_output = output is not None
+        with self._draft(control, []) as draft:
+            try:
+                if has_output:
+                    self._on_root((draft / "output").mkdir)
+                    save_output(draft / "output", output, self._states)
+            except Exception:  # it may still be read, and then its state is saved
+                has_output = False
+                self._on_root(lambda: shutil.rmtree(draft / "output", ignore_errors=True))
+            number, path = self._commit(draft, "waiting", None)
+        return Entry(number, path, control, [], has_output)
+
+    def output(self, entry: Entry) -> StateData:
+        with failing_together(self._members):
+            return load_output(entry.path / "output", self._states)
+
+    def save(self, control: Vector, state: StateVectors, earlier: Entry | None = None) -> int:
+        """Add a finished run in place of the ``earlier`` entry, and return its number."""
+        with self._draft(control, state) as draft:
+            number, path = self._commit(draft, "run", earlier and earlier.number)
+        if earlier is not None:
+            with failing_together(self._members):
+                if earlier.has_output:
+                    self._on_root(lambda: (earlier.path / "output").rename(path / "output"))
+                self.discard(earlier)
+        return number
+
+    def discard(self, entry: Entry) -> None:
+        # It loses its name first, so that no one sees a part of it.
+        hidden = entry.path.with_name(f".{uuid.uuid4().hex}")
+        self._on_root(lambda: shutil.rmtree(entry.path.rename(hidden)))
+
+    def _read(self, number: int, path: Path) -> Entry:
+        restore, found = Restorer(), {}
+        for name, stored in read_functions(path, self._comm).items():
+            try:
+                if name not in self._spaces:
+                    raise Mismatch("is no field of this problem")
+                found[name] = restore(self._spaces[name], stored)
+            except Mismatch as mismatch:
                 raise HDSAError(
-                    f"{path} has format {version}, but this release reads format {FORMAT}. "
-                    "Upgrade firedrake-hdsa."
-                )
-            with fd.CheckpointFile(str(path), "r", comm=self._comm) as file:
-                meshes: dict[str, fd.MeshGeometry] = {}
-                for name in file.h5pyfile["/firedrake_hdsa"]:
-                    found[name] = self._read_field(file, name, meshes)
+                    f"The runs in {self.path} belong to another problem: {name} {mismatch}. Give "
+                    "each mesh and each set of spaces a folder of its own."
+                ) from None
         controls = [name for name in self._spaces if name.startswith("control")]
         if not set(controls) <= set(found):
-            raise HDSAError(f"{folder} lacks a control of this problem. Use another folder.")
-        states = [found.get(name) for name in self._spaces if name not in controls]
-        return np.concatenate([found[name] for name in controls]), states
-
-    def _read_field(
-        self, file: fd.CheckpointFile, name: str, meshes: dict[str, fd.MeshGeometry]
-    ) -> Vector:
-        space, group = self._spaces.get(name), f"/firedrake_hdsa/{name}"
-        if space is None or file.get_attr(group, "unknowns") != space.dim():
-            raise HDSAError(
-                f"The runs in {self.path} belong to another problem: {name} does not match. "
-                "Give each problem a folder of its own."
-            )
-        if is_real(space):
-            return read(fd.Function(space, val=file.get_attr(group, "values")))
-        if is_point_cloud(space.mesh()):
-            datasets = file.h5pyfile[group]
-            return read_field(space, (datasets["points"][...], datasets["values"][...]))
-        mesh = file.get_attr(group, "mesh")
-        if mesh not in meshes:
-            meshes[mesh] = file.load_mesh(mesh)
-        return read_field(space, file.load_function(meshes[mesh], name))
+            raise HDSAError(f"{path} lacks a control of this problem. Use another folder.")
+        control = np.concatenate([found[name] for name in controls])
+        state = [found.get(name) for name in self._spaces if name not in controls]
+        return Entry(number, path, control, state, self._on_root((path / "output").is_dir))

@@ -1,6 +1,5 @@
-"""Plan, run the expensive model, save the run, and again."""
+"""The runs so far, and the plan that follows from them."""
 
-import os
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -10,7 +9,6 @@ from ..fields.layout import PerField
 from ..fields.vectors import Vector
 from ..optimum.automatic import automatic_posterior
 from ..optimum.problem import LinearisedProblem, Run
-from .folder import RunFolder
 from .planner import Plan
 
 SAME_CONTROL = 1e-9  # the relative distance below which a run would teach nothing
@@ -27,11 +25,8 @@ class Choices:
 
 
 class Loop:
-    """The runs so far."""
-
     def __init__(self, problem: LinearisedProblem, runs: Sequence[Run], choices: Choices) -> None:
         self._problem, self._choices = problem, choices
-        self._folder: RunFolder | None = None
         self.runs = list(runs)
         # Whatever can refuse or warn does so now, before the first expensive run.
         problem.state_geometry, problem.convergence.penalty  # noqa: B018
@@ -43,21 +38,9 @@ class Loop:
     def best(self) -> Run:
         return min(self.runs, key=lambda run: run.objective)
 
-    def _is_new(self, z: Vector, planned: Sequence[Vector] = ()) -> bool:
+    def is_new(self, z: Vector, planned: Sequence[Vector] = ()) -> bool:
         norm, known = self._problem.hessian.norm, [*(run.control for run in self.runs), *planned]
         return all(norm(z - other) > SAME_CONTROL * norm(z) for other in known)
-
-    def resume(self, path: str | os.PathLike[str]) -> int:
-        """Take the runs in a folder, and save new ones there. Returns how many it held."""
-        problem = self._problem
-        self._folder = RunFolder(path, problem.controls, problem.states, problem.model.members)
-        saved = self._folder.load()
-        for control, fields in saved:
-            if self._is_new(control):
-                self.runs.append(problem.observe(problem.feasible.box.snapped(control), fields))
-        state: StateVectors = [problem.point.state[field.span] for field in problem.states.fields]
-        self._folder.test_round_trip((problem.optimum, state))
-        return len(saved)
 
     def _plan_for(self, runs: Sequence[Run]) -> Plan:
         problem, choices = self._problem, self._choices
@@ -83,12 +66,9 @@ class Loop:
         controls = self.next_controls(count)
         if self.runs and tolerance and self.plan.expected_gain < tolerance:
             return []
-        return [z for i, z in enumerate(controls) if self._is_new(z, controls[:i])]
+        return [z for i, z in enumerate(controls) if self.is_new(z, controls[:i])]
 
     def add(self, z: Vector, fields: StateVectors) -> None:
         vars(self).pop("plan", None)
-        try:
-            if self._folder is not None:
-                self._folder.save((z, fields))
-        finally:
-            self.runs.append(self._problem.observe(z, fields))
+        self.runs.append(run := self._problem.observe(z, fields))
+        self._problem.check_run(run, f"The state of run {len(self.runs) - 1}")

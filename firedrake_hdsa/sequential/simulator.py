@@ -1,16 +1,21 @@
-"""The user's expensive model, called on one control or on a batch."""
+"""The user's expensive model, called on one control or a batch, and what becomes of its output."""
 
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from typing import Any
 
-from ..data.states import read_state
+from ..data.states import StateVectors, read_state, require_read_fields
 from ..data.transfer import StateData
-from ..errors import HDSAError, raise_interrupt
+from ..errors import HDSAError, HDSAWarning, raise_interrupt, warn
 from ..fields.ensemble import failing_together, users_code
 from ..fields.vectors import Vector
 from ..optimum.problem import LinearisedProblem
+from .folder import Entry, Folder
 from .loop import Loop
+from .outputs import Overwritten
+
+RESULT = "The high-fidelity model's result"
 
 
 @dataclass(frozen=True)
@@ -22,8 +27,17 @@ class Failure:
     output: StateData
 
 
+@dataclass(frozen=True)
+class UsersModel:
+    """``run`` gives an output, or a list if it is ``batched``. ``read`` makes one a state."""
+
+    run: Callable[[Any], StateData]
+    read: Callable[[Any], StateData] | None
+    batched: bool
+
+
 class Simulator:
-    """It fails on all ranks, or on none.
+    """Adds runs to ``loop``, and keeps them in ``folder``. It fails on all ranks, or on none.
 
     Attributes
     ----------
@@ -32,67 +46,121 @@ class Simulator:
     """
 
     def __init__(
-        self, problem: LinearisedProblem, model: Callable[[Any], StateData], *, batched: bool
+        self, problem: LinearisedProblem, loop: Loop, model: UsersModel, folder: Folder | None
     ) -> None:
-        self._problem, self._model, self._batched = problem, model, batched
+        self._problem, self._loop, self._model, self._folder = problem, loop, model, folder
         self.failures: list[Failure] = []
+
+    @contextmanager
+    def _users_code(self, name: str) -> Iterator[None]:
+        with failing_together(self._problem.model.members), users_code(self._problem.comm):
+            try:
+                yield
+            except (HDSAError, HDSAWarning):
+                raise
+            except Exception as error:
+                raise_interrupt(error)
+                raise HDSAError(f"{name} raised {error!r}.") from error
 
     def _outputs(self, controls: Sequence[Vector]) -> Iterator[StateData]:
         functions = list(map(self._problem.user_controls.functions, controls))
-        if not self._batched:
-            yield self._model(functions[0])
+        if not self._model.batched:
+            yield self._model.run(functions[0])
             return
-        outputs = self._model(functions)
-        if isinstance(outputs, Iterator):
-            yield from outputs
-        elif isinstance(outputs, (list, tuple)) and len(outputs) == len(controls):
+        outputs = self._model.run(functions)
+        wrong = HDSAError(
+            f"With batch=, high_fidelity must return a list of {len(controls)} states for as many "
+            "controls, in order, with None or the exception for a run that failed."
+        )
+        if isinstance(outputs, Iterator) or (
+            isinstance(outputs, (list, tuple)) and len(outputs) == len(controls)
+        ):
             yield from outputs
         else:  # no state can be matched with its control
-            self.failures.append(Failure(HDSAError(_shape(controls)), controls[0], outputs))
-            raise self.failures[-1].error
+            self.failures.append(Failure(wrong, controls[0], outputs))
+        raise wrong
 
-    def _next(self, outputs: Iterator[StateData], controls: Sequence[Vector]) -> StateData:
-        with failing_together(self._problem.model.members), users_code(self._problem.comm):
-            try:
-                return next(outputs)
-            except StopIteration:
-                raise HDSAError(_shape(controls)) from None
-            except Exception as error:
-                raise_interrupt(error)
-                if self.failures and error is self.failures[-1].error:
-                    raise
-                raise HDSAError(f"The high-fidelity model raised {error!r}.") from error
-
-    def run(self, loop: Loop, controls: Sequence[Vector]) -> None:
-        """Add each run to ``loop``. The first failure is raised once the others are safe."""
+    def run(self, controls: Sequence[Vector]) -> None:
+        """The first failure is raised once the other runs are safe."""
         self.failures, outputs = [], self._outputs(controls)
         for z in controls:
             try:
-                output = self._next(outputs, controls)
+                with self._users_code("The high-fidelity model"):
+                    output = next(outputs)
             except BaseException as error:
                 self.failures.append(Failure(error, z, None))
                 if not isinstance(error, Exception):
                     raise
                 break
             try:
-                self._judge(loop, z, output)
+                self._take(z, output)
             except Exception as error:
                 self.failures.append(Failure(error, z, output))
         if self.failures:
             raise self.failures[0].error
 
-    def _judge(self, loop: Loop, z: Vector, output: StateData) -> None:
-        problem, name = self._problem, "The high-fidelity model's result"
-        with failing_together(problem.model.members):
-            with users_code(problem.comm):
-                if output is None or isinstance(output, Exception):
-                    raise HDSAError(f"{name} is {output!r}.") from output
-            fields = read_state(problem.state_shape, output, name)
-        loop.add(z, fields)
+    def _take(self, z: Vector, output: StateData) -> None:
+        with self._users_code(RESULT):
+            if output is None or isinstance(output, Exception):
+                raise HDSAError(f"{RESULT} is {output!r}.") from output
+        try:
+            entry, trouble = self._folder.wait(z, output) if self._folder else None, None
+        except HDSAError as error:  # the run is not lost for that
+            entry, trouble = None, error
+        self._add(z, self._read(output, entry), entry)
+        if trouble:
+            raise trouble
 
+    def _read(self, output: StateData, entry: Entry | None) -> StateVectors:
+        try:
+            if self._model.read is not None:
+                with self._users_code("read"):
+                    output = self._model.read(output)
+            with failing_together(self._problem.model.members):
+                return read_state(self._problem.state_shape, output, RESULT)
+        except HDSAError as error:
+            where = "It is the attribute rejected, and checkpoint= would have kept it on disk."
+            if entry and entry.has_output:
+                where = (
+                    f"It is kept in {entry.path / 'output'}. Call refine_control again with read=, "
+                    "a function that makes a state of it, and this run will count."
+                )
+            raise HDSAError(f"{error} {where}") from error
 
-def _shape(controls: Sequence[Vector]) -> str:
-    return (
-        f"With batch=, high_fidelity must return a list of {len(controls)} states for as many "
-        "controls, in order, with None or the exception for a run that failed."
-    )
+    def _add(self, z: Vector, fields: StateVectors, entry: Entry | None) -> None:
+        try:
+            if self._folder and entry:
+                self._folder.save(z, fields, entry)
+        finally:
+            self._loop.add(z, fields)
+
+    def resume(self, folder: Folder) -> int:
+        """Take the runs in the folder, also those that can only now be read. Returns how many."""
+        problem, count = self._problem, 0
+        for entry in folder.entries("run"):
+            fields, count = entry.state, count + 1
+            if self._model.read and all(problem.model.members.allgather(entry.has_output)):
+                with suppress(Overwritten):
+                    fields = self._read(folder.output(entry), entry)
+            with failing_together(problem.model.members):
+                require_read_fields(problem.state_shape, fields, str(entry.path))
+            if self._loop.is_new(entry.control):
+                self._loop.add(problem.feasible.box.snapped(entry.control), fields)
+        for entry in folder.entries("waiting"):
+            has_output = all(problem.model.members.allgather(entry.has_output))
+            if has_output and self._loop.is_new(entry.control):
+                count += self._retry(folder, entry)
+        state = [problem.point.state[field.span] for field in problem.states.fields]
+        folder.test_round_trip(problem.optimum, list(state))
+        return count
+
+    def _retry(self, folder: Folder, entry: Entry) -> bool:
+        try:
+            fields = self._read(folder.output(entry), entry)
+        except HDSAError as error:
+            if self._model.read:
+                raise HDSAError(f"{error} To give it up, delete {entry.path}.") from error
+            warn(f"An earlier run still cannot be read, so it is left out: {error}")
+            return False
+        self._add(self._problem.feasible.box.snapped(entry.control), fields, entry)
+        return True

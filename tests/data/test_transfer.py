@@ -96,7 +96,7 @@ def test_missing_data_is_counted(mesh):
 @pytest.mark.parametrize(
     ("data", "message"),
     [
-        ((np.zeros((4, 3)), np.zeros(4)), r"points must have the shape \(n, 2\)"),
+        ((np.arange(12).reshape(4, 3) ** 2, np.zeros(4)), r"points must have the shape \(n, 2\)"),
         ((np.eye(2), np.zeros(3)), r"values must have the shape \(2,\)"),
         ((np.eye(2), [1, np.nan]), "1 NaN"),
         ((np.eye(2), ["a", "b"]), "arrays of numbers"),

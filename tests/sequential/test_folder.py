@@ -2,20 +2,27 @@
 
 import shutil
 import sys
+import warnings
 
 import h5py
 import numpy as np
 import pytest
 from firedrake import *
-from helpers import ROOT, error, generator, run, values
+from firedrake.adjoint import *
+from helpers import ROOT, combine, error, generator, run, values
 from problems import AdvectionDiffusion
+from shapes import slit_mesh, sphere
 
 from firedrake_hdsa import (
     DiscrepancyPrior,
     HDSAError,
+    HDSAWarning,
     KroneckerPosterior,
     OptimumSensitivity,
+    RunFolder,
+    as_function,
     refine_control,
+    suggest_control,
 )
 from scripts import SCRIPTS, record, states
 
@@ -51,7 +58,7 @@ def test_every_kind_of_run_comes_back_whole(name, folder):
     saved = refine_control(*problem, lambda z: states(script, z, 0.5), budget=1, checkpoint=folder)
     loaded = refine_control(*problem, never, budget=1, checkpoint=folder)
     assert len(loaded.runs) == 1
-    assert max(map(error, loaded.runs[0], saved.runs[0])) < 1e-11
+    assert max(map(error, loaded.runs[0], saved.runs[0])) < 1e-13
 
 
 LOOP = """
@@ -147,3 +154,185 @@ def test_the_loop_and_samples_on_another_communicator(folder):
         offset = samples.mean(axis=0) - values(sensitivity.update(posterior))
         assert (abs(offset) < samples.std(axis=0)).all()
     COMM_WORLD.Barrier()
+
+
+def cubed_sphere(comm):
+    mesh = UnitCubedSphereMesh(1, degree=2, comm=comm)
+    mesh.init_cell_orientations(SpatialCoordinate(mesh))
+    return mesh
+
+
+MESHES = {
+    "slit": (lambda comm: slit_mesh(6, 0.0, comm), "CG", 2),
+    "H(div) on a sphere": (lambda comm: sphere(1, comm), "RT", 1),
+    "H(div) on curved cells": (cubed_sphere, "RTCF", 1),
+    "periodic": (lambda comm: PeriodicUnitSquareMesh(4, 4, comm=comm), "CG", 1),
+}
+
+
+@pytest.mark.ranks
+@pytest.mark.parametrize("name", MESHES)
+def test_runs_come_back_on_a_mesh_that_is_numbered_otherwise(name, folder):
+    """Written by one rank with no reordering, and read by all."""
+    make, *element = MESHES[name]
+
+    def field(comm):
+        V = FunctionSpace(make(comm), *element)
+        x, v = SpatialCoordinate(V.mesh()), TestFunction(V)
+        rough = conditional(x[0] > 0.5, 1.0, -1.0) + x[1] ** 2
+        rough = rough * as_vector([-x[1], x[0], 1]) if V.value_shape else rough
+        solve(
+            inner(TrialFunction(V), v) * dx(degree=6) == inner(rough, v) * dx(degree=6),
+            u := Function(V),
+        )
+        return u
+
+    if COMM_WORLD.rank == 0:
+        parameters["reorder_meshes"] = False
+        try:
+            u = field(COMM_SELF)
+        finally:
+            parameters["reorder_meshes"] = True
+        RunFolder(folder, u.function_space(), u.function_space()).add(u, combine((2, u)))
+    COMM_WORLD.Barrier()
+    u = field(COMM_WORLD)
+    ((control, state),) = RunFolder(folder, u.function_space(), u.function_space()).runs()
+    assert error(control, u) < 1e-12 and error(state, combine((2, u))) < 1e-12
+
+
+@pytest.mark.ranks
+def test_a_folder_of_another_mesh_or_space_is_refused_by_name(folder):
+    def space(width, *element):
+        return FunctionSpace(IntervalMesh(4 // element[-1], width), *element)
+
+    V = space(1.0, "CG", 1)
+    RunFolder(folder, V, V).add(Function(V), Function(V))
+    for Z, W, message in [
+        (space(0.5, "CG", 1), V, "control_0 is on another mesh"),
+        (V, space(1.0, "CG", 2), "state_0 has the element Lagrange 1"),
+        (V, space(1.0, "DG", 1), "state_0 has 5 unknowns there, and 8 here"),
+    ]:
+        with pytest.raises(HDSAError, match=f"another problem: {message}"):
+            RunFolder(folder, Z, W).add(Function(Z), Function(W))
+
+
+def test_a_changed_cheap_model_reuses_the_runs(line, folder):
+    runs = refine_control(*line.low, line.high_fidelity, budget=2, checkpoint=folder).runs
+    other = AdvectionDiffusion(source=90.0, cells=30)
+    result = refine_control(*other.low, never, budget=2, checkpoint=folder)
+    assert result.objectives == pytest.approx([line.true_objective(z) for z, _ in runs], rel=1e-12)
+
+
+def columns(line, z):
+    x = values(line.V.mesh().coordinates)
+    return {"x": x, "u": values(line.high_fidelity(z)), "pressure": 0 * x}
+
+
+@pytest.mark.ranks
+@pytest.mark.quick
+def test_an_output_that_cannot_be_read_is_kept_and_counts_later(line, folder):
+    with pytest.raises(HDSAError, match=r"'u', 'pressure'.*kept in .*waiting-0000.output.*read="):
+        refine_control(*line.low, lambda z: columns(line, z), budget=3, checkpoint=folder)
+    with pytest.raises(HDSAError, match="no field 'T'.*delete"):
+        wrong = {"read": lambda table: as_function(line.V, table, name="T")}
+        refine_control(*line.low, never, budget=3, checkpoint=folder, **wrong)
+    calls = []
+    result = refine_control(
+        *line.low,
+        lambda z: calls.append(z) or columns(line, z),
+        budget=3,
+        checkpoint=folder,
+        read=lambda table: as_function(line.V, table, name="u"),
+    )
+    straight = refine_control(*line.low, line.high_fidelity, budget=3)
+    assert len(calls) == 2 and result.objectives == pytest.approx(straight.objectives, rel=1e-9)
+    assert sorted(path.name for path in folder.iterdir()) == [f"run-000{k}" for k in range(3)]
+
+
+@pytest.mark.ranks
+@pytest.mark.parametrize("kind", ["Function", "file"])
+def test_a_corrected_reading_applies_to_a_run_that_was_taken_wrongly(line, folder, kind):
+    path = folder / "result.h5"
+
+    def in_kelvin(z):
+        u = Function(line.V, name="u").assign(line.high_fidelity(z) + 273.15)
+        with CheckpointFile(str(path), "w") as file:
+            file.save_function(u)
+        return u if kind == "Function" else path
+
+    def in_celsius(output):
+        return Function(line.V).assign(as_function(line.V, output) - 273.15)
+
+    options = {"budget": 1, "checkpoint": folder / "runs"}
+    with pytest.warns(HDSAWarning, match="kelvin"):
+        refine_control(*line.low, in_kelvin, **options)
+    in_kelvin(Function(line.Z))  # the next job overwrites the file
+    result = refine_control(*line.low, never, read=in_celsius, **options)
+    assert error(result.runs[0][1], line.first_run[1]) < 1e-12
+
+
+def test_a_run_that_failed_for_good_is_made_again(line, folder):
+    with pytest.raises(HDSAError, match="NaN"):
+        refine_control(*line.low, lambda z: combine((np.nan, z)), budget=1, checkpoint=folder)
+    with pytest.warns(HDSAWarning, match="still cannot be read"):
+        result = refine_control(*line.low, line.high_fidelity, budget=1, checkpoint=folder)
+    assert error(result.runs[0][1], line.first_run[1]) == 0
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", HDSAWarning)
+        assert len(refine_control(*line.low, never, budget=1, checkpoint=folder).runs) == 1
+
+
+@pytest.mark.ranks
+def test_a_second_loop_is_refused_but_a_queue_may_add(line, folder):
+    other = combine((1.1, line.low[1]))
+
+    def simulator(z):
+        with pytest.raises(HDSAError, match="Another job"):
+            refine_control(*line.low, never, budget=3, checkpoint=folder)
+        RunFolder(folder, line.Z, line.V).add(other, line.high_fidelity(other))
+        return line.high_fidelity(z)
+
+    refine_control(*line.low, simulator, budget=1, checkpoint=folder)
+    runs = refine_control(*line.low, never, budget=2, checkpoint=folder).runs
+    assert [error(z, c) for (z, _), c in zip(runs, (other, line.low[1]))] == [0, 0]
+
+
+def test_two_jobs_that_finish_together_both_keep_their_runs(line, folder, monkeypatch):
+    """The second takes the number that the first has chosen, just before the first uses it."""
+    controls, rename = [combine((t, line.low[1])) for t in (1, 2)], type(folder).rename
+
+    def overtaken(path, target):
+        monkeypatch.undo()
+        RunFolder(folder, line.Z, line.V).add(controls[1], controls[1])
+        return rename(path, target)
+
+    monkeypatch.setattr(type(folder), "rename", overtaken)
+    assert RunFolder(folder, line.Z, line.V).add(controls[0], controls[0]) == 1
+    runs = RunFolder(folder, line.Z, line.V).runs()
+    assert [error(z, c) for (z, _), c in zip(runs, controls[::-1])] == [0, 0]
+
+
+@pytest.mark.ranks
+def test_a_queue_from_separate_scripts(line, folder):
+    def script():
+        problem = AdvectionDiffusion(cells=30)
+        return problem, RunFolder(folder, problem.Z, problem.V)
+
+    problem, queue = script()
+    assert [queue.submit(z) for z in suggest_control(*problem.low, queue.runs(), count=2)] == [0, 1]
+    for number in (1, 0):
+        problem, queue = script()
+        assert queue.add(number, problem.high_fidelity(queue.pending()[number])) == number
+    problem, queue = script()
+    batch = refine_control(
+        *line.low, lambda zs: list(map(line.high_fidelity, zs)), budget=2, batch=2
+    )
+    assert not queue.pending()
+    assert (
+        error(suggest_control(*problem.low, queue.runs()), suggest_control(*line.low, batch.runs))
+        < 1e-9
+    )
+    number = queue.add(0, combine((2, queue.runs()[0][1])))
+    assert number == 2 and error(queue.runs()[1][1], combine((2, batch.runs[0][1]))) < 1e-12
+    with pytest.raises(HDSAError, match="no control with the number 7"):
+        queue.add(7, Function(problem.V))

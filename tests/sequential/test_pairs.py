@@ -27,7 +27,7 @@ def test_the_six_pairs():
     noisy = [pair.gap_left(result.control) for pair, result in zip(pairs, results)]
     assert mean(noisy) < 5 and max(noisy) < 100, noisy
 
-    spreads = np.array([uncertainty(pair, counts=[1])[0, 0] for pair in pairs])
+    spreads = np.array([uncertainty(pair, counts=[3])[0, 0] for pair in pairs])
     assert ((0.4 < spreads) & (spreads < 4)).sum() >= 5, spreads
 
 

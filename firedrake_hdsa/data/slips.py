@@ -1,0 +1,66 @@
+"""Warnings about a run that is valid data, but is unlikely to be what the user meant."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..errors import warn
+from ..fields.layout import Field, Layout
+from ..fields.vectors import Vector, dot, norm, total
+
+DWARFS = 4.0  # times the cheap state: no discrepancy between models of one system is so large
+VANISHES = 0.15  # of the cheap state: an expensive state so small is as unlikely
+OPPOSED = -0.8  # the cosine between the two states
+KELVIN = 273.15
+
+
+def _cause(field: Field, cheap: Vector, given: Vector) -> str | None:
+    comm, gap = field.space.comm, given - cheap
+    size, given_size, error = (norm(comm, vector) for vector in (cheap, given, gap))
+    if size <= 1e-10 * given_size:  # the cheap state is zero, and says nothing
+        return None
+    count = comm.allreduce(gap.size)
+    mean = total(comm, gap) / count
+    is_offset = norm(comm, gap - mean) < 0.2 * error
+    is_extreme = error > DWARFS * size or given_size < VANISHES * size
+    is_scaled = abs(dot(comm, given, cheap)) > 0.999 * size * given_size
+    if is_offset and abs(abs(mean) / KELVIN - 1) < 0.03:
+        return f"is off by about {mean:.4g} everywhere. Is one in kelvin, and the other in °C?"
+    if dot(comm, given, cheap) < OPPOSED * size * given_size and not (is_offset and is_extreme):
+        return "is opposed to the cheap state. Has it the other sign, or other axes?"
+    if not is_extreme:
+        return None
+    if not given_size:
+        return "is zero. Is it the initial state, or a field that was never written?"
+    if is_offset and not is_scaled:
+        return (
+            f"is off by about {mean:.4g} everywhere. Has it an offset, such as a reference "
+            "pressure or other units?"
+        )
+    return (
+        f"is {given_size / size:.3g} times the cheap state. Is it in other units, with an offset, "
+        "or another field?"
+    )
+
+
+def check_state(
+    states: Layout, reads: Sequence[bool], cheap: Vector, given: Vector, name: str
+) -> None:
+    """Field by field, but for time steps at which the cheap state has hardly begun."""
+    sizes = np.array([norm(states.comm, cheap[field.span]) for field in states.fields]) * reads
+    largest = {kind: 0.0 for kind in states.kinds}
+    for kind, size in zip(states.kinds, sizes):
+        largest[kind] = max(largest[kind], size)
+    for index, (field, kind) in enumerate(zip(states.fields, states.kinds)):
+        if sizes[index] > 0.05 * largest[kind]:
+            if cause := _cause(field, cheap[field.span], given[field.span]):
+                warn(f"{name}{f', field {index},' * (len(sizes) > 1)} {cause}")
+                return
+
+
+def looks_swapped(
+    layout: Layout, run: tuple[Vector, Vector], at_optimum: tuple[Vector, Vector]
+) -> bool:
+    """Whether the run's control is nearer to the cheap state, and its state to the optimum."""
+    distances = np.array([[norm(layout.comm, x - y) for y in at_optimum] for x in run])
+    return bool(distances[0, 1] < distances[0, 0] and distances[1, 0] < distances[1, 1])

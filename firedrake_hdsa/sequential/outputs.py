@@ -1,0 +1,117 @@
+"""What the simulator returned, kept on disk as it came, so that it can be read again."""
+
+import hashlib
+import io
+import os
+import pickle
+import shutil
+from pathlib import Path
+
+import firedrake as fd
+import numpy as np
+
+from ..data.extras import is_from
+from ..data.opening import is_path
+from ..data.transfer import StateData
+from ..errors import HDSAError
+from ..fields.ensemble import failing_together
+from ..fields.layout import Layout
+from ..fields.vectors import read, space_key, write
+from .stored import Restorer, Stored, read_functions, write_functions
+
+# These only name other files, so a copy would not be whole.
+INDEXES = ".pvd", ".pvtu", ".pvti", ".pvtr", ".vtm", ".xdmf", ".xmf", ".foam", ".OpenFOAM", ".case"
+
+
+def _stamp(path: Path) -> int:
+    """The time of the last change. A case's folder changes with what it holds."""
+    path = path.parent if path.suffix in (".foam", ".OpenFOAM") else path
+    return max(p.stat().st_mtime_ns for p in ([*path.glob("[0-9p]*/*")] or [path]))
+
+
+class _Pickler(pickle.Pickler):
+    """Sets Functions and files aside, to be saved beside the pickle."""
+
+    def __init__(self, stream: io.BytesIO, states: Layout) -> None:
+        super().__init__(stream)
+        self._spaces = [space_key(field.space) for field in states.fields]
+        self.functions: dict[str, fd.Function] = {}
+        self.files: dict[str, Path] = {}
+
+    def persistent_id(self, item: StateData) -> tuple | None:
+        if is_from(item, "xarray", "DataArray", "Dataset"):
+            item.load()  # or the pickle would only name its file
+        if isinstance(item, fd.Function):
+            return "function", list(map(self._field, item.subfunctions))
+        if not (is_path(item) and (os.path.isfile(item) or os.path.isdir(f"{item}/system"))):
+            return None
+        path, is_text = Path(item).absolute(), isinstance(item, str)
+        if path.is_dir() or path.suffix in INDEXES:
+            return "index", is_text, os.fspath(path), _stamp(path)
+        if not path.suffix:  # a name, that a file happens to have
+            return None
+        self.files[name := f"{len(self.files)}-{path.name}"] = path
+        return "file", is_text, name
+
+    def _field(self, function: fd.Function) -> tuple[str, int | None]:
+        """Its name in the checkpoint, and the field of the state whose space it has, if any."""
+        (field,), key = (
+            Layout(function.function_space()).fields,
+            space_key(function.function_space()),
+        )
+        name = f"output_{len(self.functions)}"
+        self.functions[name] = write(fd.Function(field.space), read(function))
+        return name, self._spaces.index(key) if key in self._spaces else None
+
+
+def save_output(folder: Path, output: StateData, states: Layout) -> None:
+    """Into an existing folder. Ranks whose output is not rank 0's keep a pickle of their own."""
+    comm, stream = states.comm, io.BytesIO()
+    pickler = _Pickler(stream, states)
+    with failing_together(comm, "rank {}"):
+        pickler.dump(output)
+    digests = comm.allgather((len(pickler.functions), hashlib.sha256(stream.getvalue()).digest()))
+    if all(count == len(pickler.functions) for count, _ in digests):
+        write_functions(folder, pickler.functions)
+    with failing_together(comm, "rank {}"):
+        if comm.rank == 0 or digests[comm.rank] != digests[0]:
+            (folder / f"rank-{comm.rank}.pickle").write_bytes(stream.getvalue())
+        for name, path in pickler.files.items() if comm.rank == 0 else ():
+            shutil.copyfile(path, folder / name)
+
+
+class _Unpickler(pickle.Unpickler):
+    def __init__(self, folder: Path, states: Layout) -> None:
+        super().__init__(io.BytesIO((folder / "rank-0.pickle").read_bytes()))
+        self._folder, self._states, self._restore = folder, states, Restorer()
+        self._stored: dict[str, Stored] = read_functions(folder, states.comm)
+
+    def persistent_load(self, key: tuple) -> StateData:
+        if key[0] == "function":
+            return _joined([self._field(*field) for field in key[1]])
+        path = self._folder / key[2]
+        if key[0] == "index" and not (path.exists() and _stamp(path) == key[3]):
+            raise Overwritten(f"{path} has changed since this run, so it may be another run's.")
+        return os.fspath(path) if key[1] else path
+
+    def _field(self, name: str, index: int | None) -> StateData:
+        if index is None:
+            return self._stored[name].data
+        space = self._states.fields[index].space
+        return write(fd.Function(space), self._restore(space, self._stored[name]))
+
+
+class Overwritten(HDSAError):
+    """An output that was only named is no longer there."""
+
+
+def _joined(fields: list[StateData]) -> StateData:
+    if len(fields) == 1 or not all(isinstance(field, fd.Function) for field in fields):
+        return fields[0] if len(fields) == 1 else fields
+    mixed = fd.Function(fd.MixedFunctionSpace([field.function_space() for field in fields]))
+    return write(mixed, np.concatenate(list(map(read, fields))))
+
+
+def load_output(folder: Path, states: Layout) -> StateData:
+    with failing_together(states.comm, "rank {}"):
+        return _Unpickler(folder, states).load()

@@ -1,0 +1,88 @@
+"""The folder of runs, for scripts that each do one step."""
+
+import numbers
+import os
+from collections.abc import Sequence
+from typing import cast
+
+from firedrake import Ensemble
+from mpi4py import MPI
+
+from ..data.states import StateShape, as_state, read_state
+from ..data.transfer import StateData
+from ..errors import HDSAError
+from ..fields.ensemble import failing_together
+from ..fields.layout import Fields, Layout
+from ..fields.reporting import stage
+from ..fields.vectors import Space
+from .folder import Folder
+
+
+class RunFolder:
+    """The folder that ``refine_control(checkpoint=path)`` keeps. It needs no tape.
+
+    Any number of jobs may use it at once.
+
+    Parameters
+    ----------
+    path
+        The folder. It is made when it is first written to.
+    Z, V
+        The spaces of the control and of the state, or lists of them. A time loop that the objective
+        reads K times has ``[V] * K``.
+    ensemble
+        Firedrake's ``Ensemble``, if each member has its own side of each run.
+    """
+
+    def __init__(
+        self,
+        path: str | os.PathLike[str],
+        Z: Space | Sequence[Space],
+        V: Space | Sequence[Space],
+        *,
+        ensemble: Ensemble | None = None,
+    ) -> None:
+        self._controls, self._states = Layout(Z), Layout(V)
+        self._members = MPI.COMM_SELF if ensemble is None else ensemble.ensemble_comm
+        self._folder = Folder(path, self._controls, self._states, self._members)
+
+    @stage("folder")
+    def submit(self, control: Fields) -> int:
+        """Keep a control that is about to be run, and return its number."""
+        self._folder.require_same_spaces()
+        return self._folder.wait(self._controls.vector(control, "control")).number
+
+    @stage("folder")
+    def pending(self) -> dict[int, Fields]:
+        """The controls that have no state yet, by their numbers."""
+        waiting = self._folder.entries("waiting")
+        return {entry.number: self._controls.functions(entry.control) for entry in waiting}
+
+    @stage("folder")
+    def add(self, control: int | Fields, state: StateData) -> int:
+        """Add a finished run, and return its number.
+
+        ``control`` is the control itself, or the number from `submit`. The number of a finished run
+        replaces that run's state. ``state`` has any form that ``runs`` takes.
+        """
+        earlier = None
+        if isinstance(control, numbers.Integral):
+            found = [
+                e for kind in ("waiting", "run") for e in self._folder.entries(kind, int(control))
+            ]
+            if not found:
+                raise HDSAError(f"{self._folder.path} has no control with the number {control}.")
+            earlier = found[0]._replace(has_output=False)
+        z = earlier.control if earlier else self._controls.vector(cast(Fields, control), "control")
+        self._folder.require_same_spaces()
+        with failing_together(self._members):
+            fields = read_state(StateShape.of(self._states), state, "state")
+        return self._folder.save(z, fields, earlier)
+
+    @stage("folder")
+    def runs(self) -> list[tuple[Fields, StateData]]:
+        """The finished runs, as (control, state) pairs."""
+        return [
+            (self._controls.functions(entry.control), as_state(self._states, entry.state))
+            for entry in self._folder.entries("run")
+        ]
