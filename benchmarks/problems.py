@@ -262,3 +262,83 @@ class Cube(Problem):
 
     def objective(self, u, z):
         return assemble(((u - self.target) ** 2 + 1e-4 * z**2) * dx)
+
+
+class ShallowWater(Problem):
+    """Nonlinear shallow water in DG, on GMRES with a field split. The control is the bed.
+
+    The expensive model has more friction.
+    """
+
+    parameters = {
+        "snes_rtol": 1e-8,
+        "ksp_type": "gmres",
+        "pc_type": "fieldsplit",
+        "pc_fieldsplit_type": "multiplicative",
+    }
+
+    def __init__(self, n=8, steps=40):
+        mesh = RectangleMesh(2 * n, n, 2.0, 1.0)
+        self.V = VectorFunctionSpace(mesh, "DG", 1) * FunctionSpace(mesh, "DG", 1)
+        self.Z, self.steps, (x, y) = FunctionSpace(mesh, "CG", 1), steps, SpatialCoordinate(mesh)
+        self.wave = Function(self.Z).interpolate(0.1 * exp(-10 * ((x - 0.5) ** 2 + (y - 0.4) ** 2)))
+        bed = Function(self.Z).interpolate(0.2 * sin(pi * x / 2) * y)
+        self.data = self.solve(bed, True)
+
+    def march(self, z, high):
+        w, old, (v, q) = Function(self.V), Function(self.V), TestFunctions(self.V)
+        (u, eta), n, dt = split(w), FacetNormal(self.V.mesh()), Constant(0.02)
+        depth, drag = 1 - z + eta, Constant(0.5 if high else 0.1) * sqrt(dot(u, u) + 1e-4)
+        F = inner(w - old, TestFunction(self.V)) / dt * dx
+        F += (dot(grad(u) * u + drag * u / depth, v) - eta * div(v) - depth * dot(u, grad(q))) * dx(
+            degree=4
+        )
+        F += (avg(eta) + jump(u, n) / 2) * jump(v, n) * dS + eta * dot(v, n) * ds
+        F += dot(avg(depth * u) + jump(eta, n) / 2, jump(q, n)) * dS
+        solver = NonlinearVariationalSolver(
+            NonlinearVariationalProblem(F, w), solver_parameters=self.parameters
+        )
+        old.sub(1).interpolate(self.wave)
+        w.assign(old)
+        for _ in range(self.steps):
+            solver.solve()
+            old.assign(w)
+            yield w
+
+    def solve(self, z, high):
+        return [w.copy(deepcopy=True) for w in self.march(z, high)]
+
+    def objective(self, states, z):
+        J = assemble(1e-3 * z**2 * dx)
+        for w, data in zip(states, self.data):
+            J += assemble((w[2] - data[2]) ** 2 * dx)
+        return J
+
+    def taped(self, z, high):
+        def remembered(w):
+            self._state = w
+            return w
+
+        return self.objective(map(remembered, self.march(z, high)), z), Control(z)
+
+
+class LongLoop(Problem):
+    """Nonlinear steps, of which the objective reads the last. The expensive model has a drift."""
+
+    def __init__(self, n=16, steps=2000):
+        self.Z = self.V = FunctionSpace(UnitSquareMesh(n, n), "CG", 1)
+        x, y = SpatialCoordinate(self.V.mesh())
+        self.steps, self.target = steps, Function(self.V).interpolate(sin(pi * x) * sin(pi * y))
+
+    def solve(self, z, high):
+        u, old, v = Function(self.V), Function(self.V), TestFunction(self.V)
+        F = (Constant(self.steps) * (u - old) + u**3 + Constant(0.2 * high) * u.dx(0) - z) * v * dx
+        F += 0.05 * inner(grad(u), grad(v)) * dx
+        solver = NonlinearVariationalSolver(NonlinearVariationalProblem(F, u))
+        for _ in range(self.steps):
+            solver.solve()
+            old.assign(u)
+        return u
+
+    def objective(self, u, z):
+        return assemble(((u - self.target) ** 2 + 1e-1 * z**2) * dx)

@@ -33,7 +33,7 @@ class WorkOptions(TypedDict, total=False):
 
     check: bool
     memory: float | None
-    progress: bool
+    progress: bool | None
 
 
 class Options(WorkOptions, total=False):
@@ -55,7 +55,7 @@ def read_problem(
     solver_parameters: Parameters | None = None,
     check: bool = True,
     memory: float | None = None,
-    progress: bool = False,
+    progress: bool | None = None,
 ) -> LinearisedProblem:
     cite()
     sign, own_bounds, listed = 1.0, None, constraint_list(constraints)
@@ -95,7 +95,7 @@ def read_runs(problem: LinearisedProblem, runs: Runs) -> list[Run]:
     shown = progress_bar(checked, "Low-fidelity runs", problem.comm, problem.progress)
     observed = [problem.observe(control, fields) for control, fields in shown]
     for index, run in enumerate(observed):
-        problem.check_run(run, f"The state of run {index}")
+        problem.check_run(run, index)
     return observed
 
 

@@ -55,9 +55,10 @@ class OptimumSensitivity:
         Whether to check the tape and its derivatives, and warn about the inputs.
     memory
         The bytes of factorisations and matrices that each rank may keep. The default is the rank's
-        share of half the machine's memory.
+        share of half the memory that the machine, container or batch job has.
     progress
-        Whether to show progress bars on rank 0.
+        Whether to show progress bars on rank 0. By default they appear on a terminal, once a
+        stage has taken three seconds.
     """
 
     def __init__(
@@ -71,7 +72,7 @@ class OptimumSensitivity:
         solver_parameters: Parameters | None = None,
         check: bool = True,
         memory: float | None = None,
-        progress: bool = False,
+        progress: bool | None = None,
     ) -> None:
         self._problem = read_problem(
             Jhat,

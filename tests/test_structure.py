@@ -62,7 +62,9 @@ def test_imports_point_down_and_have_no_cycle():
 def test_only_the_tape_layer_knows_blocks():
     for module, path in PATHS.items():
         if layer(module) != "tape" and not module.endswith("internals"):
-            assert not re.search(r"Block(Variable)?\b|block_variable", path.read_text()), module
+            assert not re.search(
+                r"(?<!Multi)Block(Variable)?\b|block_variable", path.read_text()
+            ), module
         if layer(module) in ("bayes", "data"):
             assert "pyadjoint" not in path.read_text(), module
 

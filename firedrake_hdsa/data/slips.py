@@ -9,12 +9,13 @@ from ..fields.layout import Field, Layout
 from ..fields.vectors import Vector, dot, norm, total
 
 DWARFS = 4.0  # times the cheap state: no discrepancy between models of one system is so large
+LATER_DWARFS = 30.0  # for later runs, which may explore where the cheap model fails
 VANISHES = 0.15  # of the cheap state: an expensive state so small is as unlikely
 OPPOSED = -0.8  # the cosine between the two states
 KELVIN = 273.15
 
 
-def _cause(field: Field, cheap: Vector, given: Vector) -> str | None:
+def _cause(field: Field, cheap: Vector, given: Vector, dwarfs: float) -> str | None:
     comm, gap = field.space.comm, given - cheap
     size, given_size, error = (norm(comm, vector) for vector in (cheap, given, gap))
     if size <= 1e-10 * given_size:  # the cheap state is zero, and says nothing
@@ -22,7 +23,7 @@ def _cause(field: Field, cheap: Vector, given: Vector) -> str | None:
     count = comm.allreduce(gap.size)
     mean = total(comm, gap) / count
     is_offset = norm(comm, gap - mean) < 0.2 * error
-    is_extreme = error > DWARFS * size or given_size < VANISHES * size
+    is_extreme = error > dwarfs * size or given_size < VANISHES * size
     is_scaled = abs(dot(comm, given, cheap)) > 0.999 * size * given_size
     if is_offset and abs(abs(mean) / KELVIN - 1) < 0.03:
         return f"is off by about {mean:.4g} everywhere. Is one in kelvin, and the other in °C?"
@@ -44,16 +45,23 @@ def _cause(field: Field, cheap: Vector, given: Vector) -> str | None:
 
 
 def check_state(
-    states: Layout, reads: Sequence[bool], cheap: Vector, given: Vector, name: str
+    states: Layout,
+    reads: Sequence[bool],
+    cheap: Vector,
+    given: Vector,
+    name: str,
+    *,
+    is_first: bool,
 ) -> None:
     """Field by field, but for time steps at which the cheap state has hardly begun."""
     sizes = np.array([norm(states.comm, cheap[field.span]) for field in states.fields]) * reads
+    dwarfs = DWARFS if is_first else LATER_DWARFS
     largest = {kind: 0.0 for kind in states.kinds}
     for kind, size in zip(states.kinds, sizes):
         largest[kind] = max(largest[kind], size)
     for index, (field, kind) in enumerate(zip(states.fields, states.kinds)):
         if sizes[index] > 0.05 * largest[kind]:
-            if cause := _cause(field, cheap[field.span], given[field.span]):
+            if cause := _cause(field, cheap[field.span], given[field.span], dwarfs):
                 warn(f"{name}{f', field {index},' * (len(sizes) > 1)} {cause}")
                 return
 
@@ -61,6 +69,9 @@ def check_state(
 def looks_swapped(
     layout: Layout, run: tuple[Vector, Vector], at_optimum: tuple[Vector, Vector]
 ) -> bool:
-    """Whether the run's control is nearer to the cheap state, and its state to the optimum."""
+    """Whether the run's control is nearer to the cheap state, and its state near the optimum."""
     distances = np.array([[norm(layout.comm, x - y) for y in at_optimum] for x in run])
-    return bool(distances[0, 1] < distances[0, 0] and distances[1, 0] < distances[1, 1])
+    return bool(
+        distances[0, 1] < distances[0, 0]
+        and distances[1, 0] < 0.3 * min(distances[1, 1], norm(layout.comm, at_optimum[0]))
+    )

@@ -158,6 +158,11 @@ def solver_context(solver: fd.NonlinearVariationalSolver) -> Iterator[None]:
         yield
 
 
+def field_hooks(dm: fd.PETSc.DM) -> dmhooks.add_hooks:
+    """Within this, a field split finds the fields of a function space's DM."""
+    return dmhooks.add_hooks(dm, None, save=False)
+
+
 def is_point_cloud(mesh: fd.MeshGeometry) -> bool:
     return isinstance(mesh.topology, fd.VertexOnlyMeshTopology)
 

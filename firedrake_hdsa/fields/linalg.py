@@ -49,14 +49,18 @@ class Matrix:
 
     @classmethod
     def of(cls, form: Form, **options: Parameters) -> "Matrix":
-        """Assemble ``form``, without the stored zeros that Firedrake's sparsity leaves."""
-        full = fd.assemble(form, mat_type="aij", **options).petscmat
+        return cls.without_zeros(fd.assemble(form, mat_type="aij", **options).petscmat)
+
+    @classmethod
+    def without_zeros(cls, full: PETSc.Mat, *, keep: bool = False) -> "Matrix":
+        """Firedrake's sparsity leaves many stored zeros. ``full`` is used up, unless ``keep``."""
         starts, columns, values = full.getValuesCSR()
         sizes, comm = full.getSizes(), full.comm
         kept = values != 0
         if not anywhere(comm.tompi4py(), ~kept):
-            return cls(full)
-        full.destroy()
+            return cls(full.duplicate(copy=True) if keep else full)
+        if not keep:
+            full.destroy()
         starts = np.concatenate([[0], np.cumsum(kept, dtype=starts.dtype)])[starts]
         csr = (starts.astype(columns.dtype), columns[kept], values[kept])
         return cls(PETSc.Mat().createAIJ(sizes, csr=csr, comm=comm))
@@ -113,10 +117,12 @@ def krylov(
     rhs: Vector,
     parameters: Parameters,
     prefix: str,
+    is_enough: Callable[[PETSc.KSP, float, float], bool] | None = None,
 ) -> tuple[Vector, int, str | None]:
     """Solve a symmetric system by PETSc's CG, or as ``parameters`` say.
 
     Returns the solution, the number of steps, and the reason if it did not converge.
+    ``is_enough`` may end CG sooner. It gets the KSP, the residual's norm, and the first one's.
     """
     scale = largest(comm, rhs)
     if scale == 0:
@@ -134,6 +140,8 @@ def krylov(
     options = petsctools.OptionsManager({"ksp_divtol": 1e30, **parameters}, prefix)
     try:
         options.set_from_options(ksp)
+        if is_enough is not None and ksp.type == "cg":
+            _end_sooner(ksp, is_enough)
         with options.inserted_options():
             solution = call(ksp.solve, source, target, rhs / scale) * scale
         for shell in shells:
@@ -145,6 +153,18 @@ def krylov(
     finally:
         ksp.destroy()
         matrix.destroy()
+
+
+def _end_sooner(ksp: PETSc.KSP, is_enough: Callable[[PETSc.KSP, float, float], bool]) -> None:
+    residuals = []
+
+    def test(ksp: PETSc.KSP, step: int, residual: float) -> int:
+        residuals.append(residual)
+        done = step and is_enough(ksp, residual, residuals[0])
+        return PETSc.KSP.ConvergedReason.CONVERGED_RTOL if done else 0
+
+    ksp.setComputeSingularValues(True)
+    ksp.addConvergenceTest(test)
 
 
 def elliptic_parameters(space: Space) -> Parameters:

@@ -184,11 +184,15 @@ class FieldMatrices:
 
 
 class Geometry:
-    """The `FieldMatrices` of every field of a layout."""
+    """The `FieldMatrices` of every field of a layout. It shares those that ``other`` has."""
 
-    def __init__(self, layout: Layout, parameters: Parameters | None = None) -> None:
+    def __init__(
+        self, layout: Layout, parameters: Parameters | None = None, other: "Geometry | None" = None
+    ) -> None:
         self.layout = layout
         shared: dict[Hashable, FieldMatrices] = {}
+        if other is not None:
+            shared = {space_key(f.space): m for f, (_, m) in zip(other.layout.fields, other.fields)}
         for field in layout.fields:
             if space_key(field.space) not in shared:
                 shared[space_key(field.space)] = FieldMatrices(field.space, parameters)

@@ -1,8 +1,10 @@
 """What every public call does besides its job: pause annotation, log, and show progress."""
 
 import functools
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager
+import sys
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from typing import ParamSpec, TypeVar
 
 import firedrake as fd
@@ -15,6 +17,8 @@ from ..errors import raise_interrupt
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 Item = TypeVar("Item")
+
+PATIENCE = 3.0
 
 
 def stage(name: str) -> Callable[[Callable[Arguments, Result]], Callable[Arguments, Result]]:
@@ -37,20 +41,49 @@ def stage(name: str) -> Callable[[Callable[Arguments, Result]], Callable[Argumen
     return decorate
 
 
-def progress_bar(items: Sequence[Item], label: str, comm: MPI.Comm, shown: bool) -> Iterable[Item]:
-    return fd.ProgressBar(label, comm=comm).iter(items) if shown else items
+def _is_terminal() -> bool:
+    """Under mpiexec a rank cannot tell where its output ends up, so that counts as a log."""
+    return MPI.COMM_WORLD.size == 1 and sys.stderr is not None and sys.stderr.isatty()
 
 
 @contextmanager
-def ticker(label: str, comm: MPI.Comm, shown: bool) -> Iterator[Callable[[], None]]:
-    """A progress bar for work of unknown length. Call what it yields after each step."""
-    if not shown or comm.rank:
+def ticker(
+    label: str, comm: MPI.Comm, shown: bool | None, count: int | None = None
+) -> Iterator[Callable[[], None]]:
+    """A progress bar. Call what it yields after each step, of ``count`` if that is known.
+
+    With ``shown=None`` it appears on a terminal, once the work has taken `PATIENCE` seconds.
+    """
+    if comm.rank or shown is False or (shown is None and not _is_terminal()):
         yield lambda: None
         return
-    with fd.ProgressBar(label, comm=comm, max=10, suffix="%(index)s [%(elapsed_td)s]") as bar:
+    bars: list[fd.ProgressBar] = []
+    steps, due = 0, time.monotonic() + PATIENCE * (not shown)
+    options = {"suffix": "%(index)s [%(elapsed_td)s]"} if count is None else {}
 
-        def tick() -> None:
-            bar.max = max(bar.max, bar.index + 2)
-            bar.next()
+    with ExitStack() as stack:
 
+        def tick(done: int = 1) -> None:
+            nonlocal steps
+            steps += done
+            if not bars and time.monotonic() >= due:
+                bars.append(
+                    stack.enter_context(
+                        fd.ProgressBar(label, comm=comm, max=count or 10, **options)
+                    )
+                )
+            for bar in bars:
+                bar.max = count or max(bar.max, steps + 1)
+                bar.goto(steps)
+
+        tick(0)
         yield tick
+
+
+def progress_bar(
+    items: Sequence[Item], label: str, comm: MPI.Comm, shown: bool | None
+) -> Iterator[Item]:
+    with ticker(label, comm, shown, len(items)) as tick:
+        for item in items:
+            yield item
+            tick()

@@ -10,6 +10,7 @@ from ..bayes.posterior import Posterior
 from ..errors import warn
 from ..fields.vectors import Vector, anywhere, largest
 from .corrected import CorrectedObjective
+from .hessian import ROUGH
 from .problem import LinearisedProblem
 
 POOR_FIT = 0.25  # the relative error at a run above which the user is warned
@@ -47,7 +48,9 @@ def check_linear_update(
 ) -> None:
     """The paper's step assumes that δ does not change on the way, unless runs show that it does."""
     state, step, reads = problem.point.state, z - problem.start, problem.derivatives.reads
-    discrepancy, change = posterior.mean.at(problem.optimum, state), problem.point.tangent(step)
+    with problem.hessian.solving_to(ROUGH):
+        change = problem.point.tangent(step)
+    discrepancy = posterior.mean.at(problem.optimum, state)
     grams = problem.state_geometry.grams(np.array([state, discrepancy, change]))[reads]
     # Each field counts by its size in the two models, so that its units do not matter.
     units = np.maximum(grams[:, 0, 0] + grams[:, 1, 1], NOTHING)

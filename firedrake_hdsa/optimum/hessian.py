@@ -14,11 +14,13 @@ from ..fields.matrices import FieldMatrices, Geometry
 from ..fields.reporting import stage
 from ..fields.vectors import Action, Mask, Vector, dot, is_real, largest, read, space_key, write
 from ..tape import Derivatives
+from .conjugate import LOOSEST, Memory, Relaxation, error_is_small
 
 EXACT = {"ksp_rtol": 1e-10, "ksp_max_it": 1000}  # for the paper's update
 DAMPED = {"ksp_rtol": 1e-8, "ksp_max_it": 100}  # stopping CG early only damps a little more
 ESTIMATE = {"ksp_rtol": 1e-2, "ksp_max_it": 20}  # where only the size of the solution matters
 SEARCH = {"ksp_rtol": 1e-8, "ksp_max_it": 40}  # where only the curvatures on the way matter
+ROUGH = 1e-3  # of the solves in a product that only sets a scale
 
 
 class WeakCurvature(Exception):
@@ -45,7 +47,7 @@ class HessianSolver:
     seems_concave
         Whether the curvature is negative along a random direction of every control.
     steps
-        The CG steps so far. ``on_step`` is called for each.
+        The CG steps so far.
     """
 
     @stage("hessian_setup")
@@ -55,7 +57,7 @@ class HessianSolver:
         self._derivatives, model = derivatives, derivatives.point.model
         self.layout = layout = model.controls
         self.comm, self.geometry, self.steps = layout.comm, Geometry(layout), 0
-        self.on_step: Callable[[], None] = lambda: None
+        self.solving_to = model.cache.solving_to
         self.parameters = dict(petsctools.flatten_parameters(parameters or {}))
         self._selected = layout.spread([f.entry in model.differentiated for f in layout.fields])
         self._is_h1 = [str(model.riesz_maps[field.entry]) == "H1" for field in layout.fields]
@@ -107,7 +109,8 @@ class HessianSolver:
         for group in self._groups():
             if not largest(self.comm, probe := rough * group):
                 continue
-            image = self.apply(probe) * group
+            with self.solving_to(ROUGH):
+                image = self.apply(probe) * group
             effects = np.abs([image, gradient * group]) / np.sqrt(mass)
             matters = np.any([e > 1e-14 * largest(self.comm, e) for e in effects], axis=0)
             optimised &= ~group | matters | constrained
@@ -142,9 +145,9 @@ class HessianSolver:
         weights, smooth = np.ones(self.layout.size), self._inverse_product(self._smooth_load)
         for group in self._groups():
             probe = smooth * group * self.optimised
-            if largest(self.comm, probe) and (
-                curvature := self.layout.dot(probe, self.apply(probe))
-            ):
+            with self.solving_to(ROUGH):
+                curvature = largest(self.comm, probe) and self.layout.dot(probe, self.apply(probe))
+            if curvature:
                 weights[group] = abs(curvature) / self.layout.dot(probe, self._product(probe))
         return weights
 
@@ -200,23 +203,37 @@ class HessianSolver:
 
     def count_step(self) -> None:
         self.steps += 1
-        self.on_step()
 
     @stage("hessian_solve")
     def solve(
-        self, operator: Action, preconditioner: Action, rhs: Vector, accuracy: Parameters
+        self,
+        operator: Action,
+        preconditioner: Action,
+        rhs: Vector,
+        accuracy: Parameters,
+        memory: Memory | None = None,
     ) -> Vector:
         """CG to an ``accuracy`` of this module. The user's options hold for a step itself."""
-        if accuracy in (ESTIMATE, SEARCH):
+        is_estimate = accuracy in (ESTIMATE, SEARCH)
+        parameters = {**accuracy, **({} if is_estimate else self.parameters)}
+        if memory is not None:
+            operator, preconditioner = memory.recording(operator), memory.improved(preconditioner)
+        goal = LOOSEST if is_estimate else float(parameters["ksp_rtol"])
+        relaxation = Relaxation(self.layout, self.solving_to, goal)
+        operator, preconditioner = (
+            relaxation.operator(operator),
+            relaxation.preconditioner(preconditioner),
+        )
+        if is_estimate:
             return krylov(self.comm, operator, preconditioner, rhs, accuracy, "hdsa_estimate_")[0]
 
         def counted(direction: Vector) -> Vector:
             self.count_step()
             return operator(direction)
 
-        parameters = {**accuracy, **self.parameters}
+        is_enough = None if memory or "ksp_rtol" in self.parameters else error_is_small
         solution, steps, failure = krylov(
-            self.comm, counted, preconditioner, rhs, parameters, "hdsa_"
+            self.comm, counted, preconditioner, rhs, parameters, "hdsa_", is_enough
         )
         if failure and "ksp_max_it" in self.parameters:
             raise HDSAError(

@@ -31,14 +31,20 @@ class Budget:
     first_gradient: float = 0.0
 
     @classmethod
-    def of(cls, damping: float, constraints: int) -> "Budget":
+    def of(cls, damping: float, constraints: int, *, rough: bool = False) -> "Budget":
         """A damped problem is well conditioned, and its minimum is only a guess anyway.
 
         Undamped, a nearly bang-bang problem takes thousands of actions. Constraints take several
-        minimisations.
+        minimisations. A ``rough`` minimum, as a place to run at, is within 1e-6 of the gain.
         """
         rounds = 5 if constraints else 1
+        if rough:
+            return cls(70 * rounds, 20, 1e-3) if damping else cls(10_000 * rounds, 1000, 1e-3)
         return cls(200 * rounds, 25, 1e-6) if damping else cls(10_000 * rounds, 1000, 1e-9)
+
+    @property
+    def cg_tolerance(self) -> float:
+        return float(np.sqrt(self.tolerance / 10))
 
     @property
     def is_spent(self) -> bool:
@@ -151,7 +157,8 @@ class _Problem:
         self.solver.count_step()
         self.budget.actions -= 1
         weights = self.solver.optimised / self.scale
-        return weights * self.last.hessian(weights * vector)
+        with self.solver.solving_to(self.budget.cg_tolerance / 100):
+            return weights * self.last.hessian(weights * vector)
 
     def residual(self, box: Box) -> float:
         """The length of a projected gradient step."""
@@ -177,7 +184,9 @@ def minimise(
         return start, None
     z, reason = _run_tao(problem, box, target)
     # TAO's line search often gives up a few digits short of the target.
-    return z, None if problem.residual(box) <= max(1e3 * target, 1e4 * round_off) else reason
+    return z, None if problem.residual(box) <= max(
+        min(1e3 * target, 1e-2 * problem.unit), target, 1e4 * round_off
+    ) else reason
 
 
 def _run_tao(problem: _Problem, box: Box, target: float) -> tuple[Vector, str]:
@@ -203,7 +212,7 @@ def _run_tao(problem: _Problem, box: Box, target: float) -> tuple[Vector, str]:
         "tao_bnk_as_type": "bertsekas",
         "tao_bnk_as_tol": 1e-8,
         "tao_trust0": 1e6,
-        "tao_bnk_ksp_rtol": np.sqrt(problem.budget.tolerance / 10),
+        "tao_bnk_ksp_rtol": problem.budget.cg_tolerance,
         "tao_bnk_ksp_max_it": solver.parameters.get("ksp_max_it", problem.budget.cg_steps),
         "tao_bnk_pc_type": "none",
         **{key: value for key, value in solver.parameters.items() if key.startswith("tao_")},

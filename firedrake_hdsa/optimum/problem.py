@@ -77,14 +77,19 @@ class LinearisedProblem:
         parameters: Parameters | None,
         *,
         check: bool,
-        progress: bool,
+        progress: bool | None,
     ) -> None:
         self.model, self.user_controls, self.optimum = model, user_controls, optimum
         self.controls, self.states, self.comm = model.controls, model.states, model.comm
-        self.check, self.progress = check, progress and model.members.rank == 0
+        self.check, self.progress = check, progress if model.members.rank == 0 else False
         PETSc.garbage_cleanup(self.comm)
-        self.point = Point(model, optimum)
         self.checks: dict[str, Outcome] = {}
+        with self.showing_progress("Linearising"):
+            self._linearise(box, constraints, parameters)
+
+    def _linearise(self, box: Box, constraints: Constraints, parameters: Parameters | None) -> None:
+        model, optimum, check = self.model, self.optimum, self.check
+        self.point = Point(model, optimum)
         if check:
             self.checks["tape"] = "not possible" if model.flow.pruned else "passed"
             self.checks.update(check_replay(self.point))
@@ -111,7 +116,7 @@ class LinearisedProblem:
     @cached_property
     def state_geometry(self) -> Geometry:
         with failing_together(self.model.members):
-            return Geometry(self.states)
+            return Geometry(self.states, other=self.hessian.geometry)
 
     @property
     def balanced_gradient(self) -> Vector:
@@ -158,12 +163,14 @@ class LinearisedProblem:
             self.convergence.warn_of_gradient(correction)
 
     @contextmanager
-    def showing_progress(self) -> Iterator[None]:
-        with ticker("Hessian actions", self.comm, self.progress) as self.hessian.on_step:
+    def showing_progress(self, label: str) -> Iterator[None]:
+        """Counts the model's solves, within which even one Hessian action may take minutes."""
+        cache, before = self.model.cache, self.model.cache.on_solve
+        with ticker(f"{label}, solves", self.comm, self.progress) as cache.on_solve:
             try:
                 yield
             finally:
-                self.hessian.on_step = lambda: None
+                cache.on_solve = before
 
     def objective(self, z: Vector, discrepancy: Vector) -> float:
         """J(S̃(z) + discrepancy, z)"""
@@ -180,9 +187,9 @@ class LinearisedProblem:
         with closing(self.point.moved(z)) as point:
             return point.state
 
-    def observe(self, control: Vector, fields: StateVectors) -> Run:
+    def observe(self, control: Vector, fields: StateVectors, near: Point | None = None) -> Run:
         """y = S(z) − S̃(z) and the true objective, from the expensive model's state S(z)."""
-        with closing(self.point.moved(control)) as point:
+        with closing((near or self.point).moved(control)) as point:
             fields = [f if known else None for f, known in zip(fields, point.knows)]
             spans = (field.span for field in self.states.fields)
             parts = [point.state[span] if f is None else f for f, span in zip(fields, spans)]
@@ -191,10 +198,11 @@ class LinearisedProblem:
             given = tuple(field is not None for field in fields)
             return Run(control, state, discrepancy, point.objective(discrepancy), given)
 
-    def check_run(self, run: Run, name: str) -> None:
+    def check_run(self, run: Run, index: int) -> None:
         """Warn of the slips that are usual in bringing data."""
         if not self.check:
             return
+        name = f"The state of run {index}"
         with failing_together(self.model.members):
             given, cheap = (run.control, run.state), (self.optimum, self.point.state)
             if self.states.matches(self.controls) and looks_swapped(self.states, given, cheap):
@@ -203,8 +211,8 @@ class LinearisedProblem:
                     "two swapped? A run is (control, state)."
                 )
             else:
-                reads = self.derivatives.reads
-                check_state(self.states, reads, run.state - run.discrepancy, run.state, name)
+                reads, state = self.derivatives.reads, run.state - run.discrepancy
+                check_state(self.states, reads, state, run.state, name, is_first=not index)
 
     def common_discrepancies(self, runs: Sequence[Run]) -> Rows:
         """The runs' discrepancies. A field that any run leaves out is zero in all of them."""

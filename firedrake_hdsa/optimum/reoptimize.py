@@ -2,11 +2,13 @@
 
 from contextlib import closing
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from ..bayes.discrepancy import Discrepancy
 from ..fields.vectors import Action, Vector
+from ..tape import Point
 from .corrected import CorrectedObjective
 from .damping import stronger
 from .hessian import HessianSolver
@@ -18,53 +20,59 @@ from .step import TruncatedModel
 ATTEMPTS = 6  # of ever stronger damping, each with a budget of its own
 
 
+class Minimum(NamedTuple):
+    control: Vector
+    damping: float
+    failure: str | None  # the reason, if an undamped search was cut short
+    gain: float  # in the corrected objective, from the start
+
+
 def reoptimize(
     problem: LinearisedProblem,
     discrepancy: Discrepancy,
     damping: float,
     subspace: TruncatedModel | None = None,
+    *,
     risk: Action | None = None,
-) -> tuple[Vector, float, str | None]:
+    base: Point | None = None,
+    rough: bool = False,
+) -> Minimum:
     """min J(S̃(z) + δ(z), z) + μ/2 ‖z − z̃‖², from δ's centre. It is never worse than there.
 
     μ starts at ``damping``. It grows while the result is beyond the radius, unless that is an
-    undamped minimum. Returns the control, μ, and the reason if an undamped search was cut short.
-    A ``risk`` R adds ½ xᵀ R x for the offset x from δ's centre.
+    undamped minimum; a ``rough`` result is pulled back instead. A ``risk`` R adds ½ xᵀ R x for the
+    offset x from δ's centre. ``base`` is the replay at that centre, if the caller has it.
     """
     solver, feasible, radius = problem.hessian, problem.feasible, problem.convergence.radius
     start = feasible.project(np.where(solver.optimised, discrepancy.centre, problem.optimum))
     start = subspace.nearest(start) if subspace else start
     radius = max(radius, 2 * solver.length(start - problem.optimum))
-    with closing(CorrectedObjective(problem.point, discrepancy)) as corrected:
+    with closing(CorrectedObjective(base or problem.point, discrepancy)) as corrected:
         initial = corrected.value(start)
+        objective: Objective = corrected
+        if risk:
+            objective = partial(_penalised, objective, solver, risk, discrepancy.centre)
         for _ in range(ATTEMPTS):
-            objective: Objective = corrected
+            damped, penalty = objective, partial(_scaled, damping, solver.metric)
             if damping:
-                objective = partial(
-                    _penalised,
-                    objective,
-                    solver,
-                    partial(_scaled, damping, solver.metric),
-                    problem.optimum,
-                )
-            if risk:
-                objective = partial(_penalised, objective, solver, risk, discrepancy.centre)
+                damped = partial(_penalised, damped, solver, penalty, problem.optimum)
             if subspace:
-                objective = partial(_confined, objective, subspace)
-            budget = Budget.of(damping, len(feasible.constraints))
-            z, failure = minimise_feasible(objective, start, feasible, solver, budget)
+                damped = partial(_confined, damped, subspace)
+            budget = Budget.of(damping, len(feasible.constraints), rough=rough)
+            z, failure = minimise_feasible(damped, start, feasible, solver, budget)
             z = subspace.nearest(z) if subspace else z
-            gain, length = (
-                initial - corrected.value_or_infinity(z),
-                solver.length(z - problem.optimum),
-            )
+            length = solver.length(z - problem.optimum)
+            if rough and damping and length > radius:
+                z, length = feasible.project(start + radius / (2 * length) * (z - start)), radius
+            gain = initial - corrected.value_or_infinity(z)
             if not (damping or failure):
-                return z, 0.0, None
+                return Minimum(z, 0.0, None, gain)
             if length <= radius:
-                return z if gain >= 0 else start, damping, None if damping else failure
+                failure = None if damping else failure
+                return Minimum(z if gain >= 0 else start, damping, failure, max(gain, 0.0))
             # With the curvature 2 gain / length² along this step, this μ would halve it.
             damping = stronger(damping) * length / radius if damping else 2 * abs(gain) / length**2
-    return start, damping, "it has no minimum near the optimum"
+    return Minimum(start, damping, "it has no minimum near the optimum", 0.0)
 
 
 def _scaled(factor: float, action: Action, x: Vector) -> Vector:

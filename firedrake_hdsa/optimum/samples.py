@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from contextlib import closing
+from functools import partial
 
 import numpy as np
 
@@ -46,20 +47,23 @@ def sample_optima(
     if one_of(method, "method", METHODS) == "linear" and mean.gain is None:
         return _about_the_optimum(problem, mean, draws, subspace or problem.quadratic)
     problem.warn_of_gradient()
-    z, damping, _ = reoptimize(problem, mean, problem.convergence.penalty, subspace)
+    z, damping, *_ = reoptimize(problem, mean, problem.convergence.penalty, subspace)
     with closing(problem.point.moved(z)) as point:
         weight = Partials(point, mean.at(z, point.state)).state_gradient
         frozen = (draw.frozen(z, weight) for draw in draws)
         if method == "linear":
             return _about_the_update(problem, point, frozen, subspace or problem.quadratic, damping)
     results = [reoptimize(problem, draw, damping, subspace) for draw in frozen]
-    if problem.check and (failures := sum(failure is not None for *_, failure in results)):
+    if problem.check and (failures := sum(bool(result.failure) for result in results)):
         warn(f"{failures} of {count} samples were not fully minimised. Set tao_max_it to go on.")
-    return [z for z, *_ in results]
+    return [result.control for result in results]
 
 
-def _minimum(model: Model, slope: Vector, damping: float) -> Vector:
-    return with_enough_damping(lambda mu: model.minimum(slope, mu), damping)[0]
+def _minima(
+    problem: LinearisedProblem, model: Model, slopes: Iterable[Vector], damping: float
+) -> list[Vector]:
+    with problem.quadratic.remembering():
+        return [with_enough_damping(partial(model.minimum, slope), damping)[0] for slope in slopes]
 
 
 def _about_the_optimum(
@@ -70,7 +74,8 @@ def _about_the_optimum(
     undamped = problem.convergence.is_stationary and not damping
     gradient = problem.balanced_gradient if undamped else problem.derivatives.gradient
     frozen = (draw.frozen(problem.optimum, problem.derivatives.state_gradient) for draw in draws)
-    return [_minimum(model, gradient + gradient_perturbation(problem, d), damping) for d in frozen]
+    slopes = (gradient + gradient_perturbation(problem, draw) for draw in frozen)
+    return _minima(problem, model, slopes, damping)
 
 
 def _about_the_update(
@@ -84,8 +89,10 @@ def _about_the_update(
 
     About z̃, the error of the linearisation would exceed the uncertainty that a few runs leave.
     """
-    shift, samples = problem.hessian.apply(point.z - problem.optimum), []
-    for draw in draws:
+    shift = problem.hessian.apply(point.z - problem.optimum)
+
+    def slope(draw: Discrepancy) -> Vector:
         with closing(CorrectedObjective(point, draw)) as corrected:
-            samples.append(_minimum(model, corrected(point.z)[1] - shift, damping))
-    return samples
+            return corrected(point.z)[1] - shift
+
+    return _minima(problem, model, map(slope, draws), damping)

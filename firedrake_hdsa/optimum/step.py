@@ -1,5 +1,8 @@
 """The quadratic model about the low-fidelity optimum, and its minimum."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 import numpy as np
 import scipy.linalg
 
@@ -7,6 +10,7 @@ from ..errors import HDSAError
 from ..fields.eigen import leading_direction, leading_eigenpairs
 from ..fields.linalg import Parameters
 from ..fields.vectors import Action, Rows, Vector, anywhere
+from .conjugate import Memory
 from .feasible import ActiveSet, FeasibleSet
 from .hessian import DAMPED, EXACT, HessianSolver, WeakCurvature
 from .lagrangian import minimise_feasible
@@ -30,6 +34,16 @@ class QuadraticModel:
         self._optimum, self._feasible, self._solver = optimum, feasible, solver
         self.active = ActiveSet(feasible, optimum, gradient, solver)
         self._constraint_hessian = feasible.constraints.hessian(optimum, self.active.multipliers)
+        self._memories: dict[float, Memory] | None = None
+
+    @contextmanager
+    def remembering(self) -> Iterator[None]:
+        """For many solves. Nothing is kept beyond them, so that equal calls give equal results."""
+        self._memories = {}
+        try:
+            yield
+        finally:
+            self._memories = None
 
     def reduced_hessian(self, direction: Vector, damping: float = 0.0) -> Vector:
         """Πᵀ (H − Σ_i λ_i c_i″ + μ W) Π direction: the Lagrangian's, along the active set."""
@@ -49,7 +63,11 @@ class QuadraticModel:
         """The `reduced_hessian`'s inverse times ``rhs``."""
         solver, active = self._solver, self.active
         operator = solver.requiring_curvature(lambda x: self.reduced_hessian(x, damping), least)
-        return solver.solve(operator, self.precondition, active.tangential_dual(rhs), accuracy)
+        memory = None
+        if self._memories is not None:
+            memory = self._memories.setdefault(damping, Memory(solver.layout))
+        rhs = active.tangential_dual(rhs)
+        return solver.solve(operator, self.precondition, rhs, accuracy, memory)
 
     def minimum(self, slope: Vector, damping: float, least: float = 0.0) -> Vector:
         """First with the active set of z̃. Without bounds or constraints, that is all there is."""

@@ -37,7 +37,7 @@ def update(
     """The optimum, corrected by the posterior mean."""
     is_linear = one_of(method, "method", METHODS) == "linear"
     before, significant = problem.hessian.steps, is_significant(problem, posterior)
-    with problem.showing_progress():
+    with problem.showing_progress("Hessian actions"):
         subspace = truncated(problem, posterior.prior, rank)
         if is_linear:
             result = linear_update(problem, posterior.mean, subspace or problem.quadratic)
@@ -118,7 +118,7 @@ def _reoptimized(
 ) -> Update:
     if not plain:
         problem.warn_of_gradient()
-    z, damping, failure = reoptimize(
+    z, damping, failure, _ = reoptimize(
         problem, discrepancy, 0.0 if plain else problem.convergence.penalty, subspace
     )
     if failure and problem.check:

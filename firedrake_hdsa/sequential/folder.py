@@ -13,8 +13,9 @@ import shutil
 import uuid
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from dataclasses import dataclass
 from pathlib import Path
-from typing import NamedTuple, TypeVar
+from typing import TypeVar
 
 import firedrake as fd
 import numpy as np
@@ -32,7 +33,8 @@ from .stored import Mismatch, Restorer, read_functions, write_functions
 Result = TypeVar("Result")
 
 
-class Entry(NamedTuple):
+@dataclass(frozen=True)
+class Entry:
     number: int
     path: Path
     control: Vector
@@ -196,7 +198,7 @@ class Folder:
     def save(self, control: Vector, state: StateVectors, earlier: Entry | None = None) -> int:
         """Add a finished run in place of the ``earlier`` entry, and return its number."""
         with self._draft(control, state) as draft:
-            number, path = self._commit(draft, "run", earlier and earlier.number)
+            number, path = self._commit(draft, "run", earlier.number if earlier else None)
         if earlier is not None:
             with failing_together(self._members):
                 if earlier.has_output:

@@ -6,9 +6,10 @@ from functools import cached_property
 
 from ..data.states import StateVectors
 from ..fields.layout import PerField
-from ..fields.vectors import Vector
+from ..fields.vectors import Vector, anywhere
 from ..optimum.automatic import automatic_posterior
 from ..optimum.problem import LinearisedProblem, Run
+from ..tape import Point
 from .planner import Plan
 
 SAME_CONTROL = 1e-9  # the relative distance below which a run would teach nothing
@@ -28,6 +29,7 @@ class Loop:
     def __init__(self, problem: LinearisedProblem, runs: Sequence[Run], choices: Choices) -> None:
         self._problem, self._choices = problem, choices
         self.runs = list(runs)
+        self._best_point = problem.point.moved(problem.optimum)
         # Whatever can refuse or warn does so now, before the first expensive run.
         problem.state_geometry, problem.convergence.penalty  # noqa: B018
         problem.warn_of_gradient()
@@ -45,16 +47,25 @@ class Loop:
     def _plan_for(self, runs: Sequence[Run]) -> Plan:
         problem, choices = self._problem, self._choices
         posterior = automatic_posterior(problem, runs, choices.alpha, choices.noise)
-        return Plan(problem, posterior, min(runs, key=lambda run: run.objective), choices.max_step)
+        best = min(runs, key=lambda run: run.objective)
+        self._keep(self._best_point.moved(best.control))
+        return Plan(problem, posterior, best, self._best_point, choices.max_step)
+
+    def _keep(self, point: Point) -> None:
+        """The replay at the best run serves every plan, until another run is better."""
+        if anywhere(self._problem.comm, point.z != self._best_point.z):
+            point, self._best_point = self._best_point, point
+        point.close()
 
     @cached_property
     def plan(self) -> Plan:
         return self._plan_for(self.runs)
 
     def next_controls(self, count: int) -> list[Vector]:
-        if self.runs:
-            return self.plan.next_runs(count)
         problem = self._problem
+        if self.runs:
+            with problem.showing_progress("Planning"):
+                return self.plan.next_runs(count)
         if count == 1:
             return [problem.start]
         state = (1 + FIRST_GUESS) * problem.state_at(problem.start)
@@ -70,5 +81,10 @@ class Loop:
 
     def add(self, z: Vector, fields: StateVectors) -> None:
         vars(self).pop("plan", None)
-        self.runs.append(run := self._problem.observe(z, fields))
-        self._problem.check_run(run, f"The state of run {len(self.runs) - 1}")
+        point = self._problem.point.moved(z)
+        self.runs.append(run := self._problem.observe(z, fields, point))
+        if run is self.best:
+            self._keep(point)
+        else:
+            point.close()
+        self._problem.check_run(run, len(self.runs) - 1)

@@ -1,16 +1,15 @@
 """From the runs so far to a recommended control, and to the controls to run next."""
 
-from contextlib import closing
-
 import numpy as np
 
 from ..bayes.posterior import Posterior
 from ..fields.eigen import leading_direction
 from ..fields.vectors import Vector, anywhere
+from ..optimum.hessian import ROUGH
 from ..optimum.prediction import mean_curvature
 from ..optimum.problem import LinearisedProblem, Run
 from ..optimum.reoptimize import reoptimize
-from ..tape import Partials
+from ..tape import Partials, Point
 
 # Chosen on the pairs that docs/sequential.md names. Lengths are in the prior's metric Q.
 CAUTION = 2.0  # times the loss that the unknown slope causes on average, in a recommendation
@@ -24,22 +23,29 @@ SEARCH = 8  # steps to find the direction to explore: a rough one will do
 class Plan:
     """With Q̄, the covariance of the slope that the runs leave, an offset x from the best run costs
     ½ tr(J_uu L⁻¹) xᵀ Q̄ x on average. The gradient is off by a draw from N(0, J_uᵀ L⁻¹ J_u Q̄).
+
+    ``point`` is the cheap model's replay at the ``best`` run.
     """
 
     def __init__(
-        self, problem: LinearisedProblem, posterior: Posterior, best: Run, max_step: float | None
+        self,
+        problem: LinearisedProblem,
+        posterior: Posterior,
+        best: Run,
+        point: Point,
+        max_step: float | None,
     ) -> None:
         self._problem, self._posterior, self._best = problem, posterior, best
         self._max_step, self._dot = max_step, problem.controls.dot
-        members = problem.model.members
-        with closing(problem.point.moved(best.control)) as point:
-            partials = Partials(point, best.discrepancy)
-            self._curvature = mean_curvature(problem, posterior, partials)
+        self._point, members = point, problem.model.members
+        partials = Partials(point, best.discrepancy)
+        self._curvature = mean_curvature(problem, posterior, partials)
         effects = problem.states.gram(posterior.typical, partials.state_gradient)
         self._variance = float(np.sum(members.allreduce(effects) ** 2))
         noise = members.allreduce(posterior.noise_variance(partials.state_gradient))
         self._noise = noise / (self._variance or 1.0)
         self._planned: list[Vector] = []  # Q̄ x / √(xᵀ Q̄ x) for the runs of a batch so far
+        self._is_feasible = not anywhere(problem.comm, self._limited(best.control) != best.control)
         self.expected_gain = np.inf
 
     def _unknown(self, x: Vector) -> Vector:
@@ -67,12 +73,14 @@ class Plan:
         """Of the corrected objective plus ½ weight xᵀ Q̄ x. Also its gain there, and the damping."""
         problem, mean = self._problem, self._posterior.mean
         risk = (lambda x: weight * self._posterior.slope_covariance(x)) if weight else None
-        z, damping, failure = reoptimize(problem, mean, problem.convergence.penalty, risk=risk)
+        z, damping, failure, gain = reoptimize(
+            problem, mean, problem.convergence.penalty, risk=risk, base=self._point, rough=True
+        )
         if failure and not weight and self._curvature:
             return self._minimum(CAUTION * self._curvature)
-        z = self._limited(z)
-        before, after = (problem.corrected(x, mean) for x in (self._best.control, z))
-        return z, before - after, damping
+        if anywhere(problem.comm, (limited := self._limited(z)) != z) or not self._is_feasible:
+            gain = self._best.objective - problem.corrected(limited, mean)
+        return limited, gain, damping
 
     def recommendation(self) -> tuple[Vector, float]:
         """The control to use if no more runs are made, and its objective."""
@@ -88,7 +96,8 @@ class Plan:
         """The predicted minimum, unless the estimate has stalled. Then moves from there."""
         z, gain, damping = self._minimum(0.0)
         new, runs = self._learn(z - self._best.control), []
-        eigenvalue, move = self._exploring_move(z, damping)
+        with self._problem.hessian.solving_to(ROUGH):
+            eigenvalue, move = self._exploring_move(z, damping)
         worth = self._variance * eigenvalue / 2
         self.expected_gain = gain + worth
         if self._curvature * new / 2 > STALLED * worth and new > SIGNAL[0] ** 2 * self._noise:

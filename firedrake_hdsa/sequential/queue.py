@@ -3,6 +3,7 @@
 import numbers
 import os
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import cast
 
 from firedrake import Ensemble
@@ -72,7 +73,7 @@ class RunFolder:
             ]
             if not found:
                 raise HDSAError(f"{self._folder.path} has no control with the number {control}.")
-            earlier = found[0]._replace(has_output=False)
+            earlier = replace(found[0], has_output=False)
         z = earlier.control if earlier else self._controls.vector(cast(Fields, control), "control")
         self._folder.require_same_spaces()
         with failing_together(self._members):

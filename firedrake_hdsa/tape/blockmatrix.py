@@ -1,11 +1,13 @@
 """A form's matrix, assembled field by field, so that R spaces need no special matrix type."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 import ufl
 from firedrake import Function, TestFunction
+from firedrake.petsc import PETSc
 from mpi4py import MPI
 from ufl import Form
 
@@ -22,10 +24,29 @@ def assembler(comm: MPI.Comm, form: Form, options: Parameters) -> Assembler:
     return (lambda: read(assemble())) if form.arguments() else lambda: from_number(comm, assemble())
 
 
+class MatrixAssembler:
+    """Most forms are assembled once. From the second time on, only the numbers are new."""
+
+    def __init__(self, form: Form, options: Parameters) -> None:
+        self._form, self._options, self._is_first = form, options, True
+
+    @cached_property
+    def _again(self) -> Callable[[], PETSc.Mat]:
+        assembler = get_assembler(self._form, mat_type="aij", **self._options)
+        tensor = assembler.allocate()
+        return lambda: assembler.assemble(tensor=tensor).petscmat
+
+    def matrix(self) -> Matrix:
+        is_first, self._is_first = self._is_first, False
+        if is_first:
+            return Matrix.of(self._form, **self._options)
+        return Matrix.without_zeros(self._again(), keep=True)
+
+
 class FormBlock(NamedTuple):
     row: int
     column: int
-    source: Form | Assembler  # an assembler, if the block is one row or one column
+    source: MatrixAssembler | Assembler  # the second, if the block is one row or one column
     is_row: bool
 
 
@@ -43,7 +64,8 @@ def form_blocks(comm: MPI.Comm, form: Form, options: Parameters) -> list[FormBlo
                 for argument, space in spaces.items()
             }
             piece = ufl.replace(piece, substitutes)
-        source = piece if len(piece.arguments()) == 2 else assembler(comm, piece, options)
+        is_matrix = len(piece.arguments()) == 2
+        source = MatrixAssembler(piece, options) if is_matrix else assembler(comm, piece, options)
         row, column = (0, *indices)[-2:]
         blocks.append(FormBlock(row, column, source, is_row=len(spaces) == 1 or real[0]))
     return blocks
@@ -52,9 +74,7 @@ def form_blocks(comm: MPI.Comm, form: Form, options: Parameters) -> list[FormBlo
 class BlockMatrix:
     """An assembled bilinear form. A gradient counts as a form with one row."""
 
-    def __init__(
-        self, comm: MPI.Comm, form: Form, blocks: Sequence[FormBlock], options: Parameters
-    ) -> None:
+    def __init__(self, comm: MPI.Comm, form: Form, blocks: Sequence[FormBlock]) -> None:
         layouts = [spans(argument.function_space()) for argument in form.arguments()]
         rows, columns = [[slice(0, int(comm.rank == 0))], *layouts][-2:]
         self._sizes = rows[-1].stop, columns[-1].stop
@@ -62,8 +82,8 @@ class BlockMatrix:
         self.nbytes = 0.0
         for row, column, source, is_row in blocks:
             block: Matrix | LinearMap
-            if isinstance(source, Form):
-                block = Matrix.of(source, **options)
+            if isinstance(source, MatrixAssembler):
+                block = source.matrix()
                 self.nbytes += block.nbytes
             else:
                 block = _row_or_column(comm, source(), is_row)

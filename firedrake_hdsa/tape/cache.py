@@ -2,14 +2,20 @@
 
 import hashlib
 import os
+import resource
 from collections import Counter, OrderedDict
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from pathlib import Path
 from typing import Protocol, TypeVar, cast
 
 from mpi4py import MPI
 
 from ..errors import positive
 from ..fields.vectors import Vector
+
+TARGET = 1e-10  # the relative residual that an iterative solver is driven to
+GROUPS, LIMITS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 
 
 class Operator(Protocol):
@@ -22,12 +28,29 @@ class Operator(Protocol):
 Kept = TypeVar("Kept", bound=Operator)
 
 
+def _job_limits() -> Iterator[int]:
+    """Those of this process's control groups, by which containers and batch systems bound it."""
+    with suppress(OSError):
+        for line in GROUPS.read_text().splitlines():
+            _, controllers, group = line.split(":", 2)
+            if controllers and "memory" not in controllers.split(","):
+                continue
+            name = "memory.limit_in_bytes" if controllers else "memory.max"
+            for folder in (Path(group), *Path(group).parents):
+                with suppress(OSError, ValueError):  # the file is missing, or says "max"
+                    yield int((LIMITS / controllers / folder.relative_to("/") / name).read_text())
+
+
 def default_budget(comm: MPI.Comm) -> float:
-    """Half of the machine's memory, divided among the ranks that share it."""
+    """Half of what the machine or the job has, divided among the ranks that share it."""
     node = cast(MPI.Intracomm, comm.Split_type(MPI.COMM_TYPE_SHARED))
-    share = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") / (2 * node.size)
+    share = (
+        min([os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"), *_job_limits()]) / node.size
+    )
     node.Free()
-    return float(comm.allreduce(share, MPI.MIN))
+    if (own := resource.getrlimit(resource.RLIMIT_AS)[0]) != resource.RLIM_INFINITY:
+        share = min(share, own)
+    return float(comm.allreduce(share / 2, MPI.MIN))
 
 
 class OperatorCache:
@@ -44,6 +67,18 @@ class OperatorCache:
         self._items: OrderedDict[Hashable, tuple[Operator, float]] = OrderedDict()
         self._used = 0.0
         self.references: Counter[Hashable] = Counter()
+        self.kinds: dict[Hashable, int] = {}
+        self.on_solve: Callable[[], None] = lambda: None
+        self.tolerance = TARGET  # of the solves with these operators
+
+    @contextmanager
+    def solving_to(self, tolerance: float) -> Iterator[None]:
+        """For work whose result needs no more. Direct solvers are exact all the same."""
+        before, self.tolerance = self.tolerance, max(tolerance, TARGET)
+        try:
+            yield
+        finally:
+            self.tolerance = before
 
     def fetch(self, key: Hashable, build: Callable[[], Kept]) -> Kept:
         if key in self._items:
@@ -84,7 +119,9 @@ class CacheScope:
         digest = hashlib.sha256()
         for value in values:
             digest.update(value.tobytes())
-        key = kind, tuple(self.cache.comm.allgather(digest.digest()))
+        # A kind may hold UFL elements, which are slow to hash.
+        number = self.cache.kinds.setdefault(kind, len(self.cache.kinds))
+        key = number, tuple(self.cache.comm.allgather(digest.digest()))
         if key not in self._keys:
             self._keys[key] = None
             self.cache.references[key] += 1

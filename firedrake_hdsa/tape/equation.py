@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from contextlib import closing
-from functools import cached_property
+from functools import cached_property, partial
 
 import firedrake as fd
 import numpy as np
@@ -10,16 +10,18 @@ import ufl
 from ufl import Form
 
 from ..errors import HDSAError
-from ..fields.vectors import Vector, dot, norm, read, space_key, write
+from ..fields.internals import solver_context
+from ..fields.linalg import call
+from ..fields.vectors import Vector, dot, is_real, norm, read, space_key, total, write
 from .blockmatrix import assembler
 from .boundary import Boundary, constrained_part
 from .cache import CacheScope
 from .fallback import to_vector
 from .forms import Assembly, OperatorForm
 from .jacobian import Jacobian
-from .linear_solver import TARGET, LinearSystem
+from .ksp import Assembler, FromForms, FromNumbers, LinearSystem, Prepared, copy_of
 from .settings import Settings
-from .symbolic import fill, switches_on, zero_like
+from .symbolic import Terminal, fill, switches_on, zero_like
 
 ROUND_OFF = 1e-13  # a Newton step of this relative size changes nothing
 
@@ -54,24 +56,49 @@ class Equation:
             self._operators.append(OperatorForm(preconditioner, residual.coefficients))
         keys = tuple(operator.key for operator in self._operators)
         self._key = keys, boundary.key, settings.key, repr(residual.options)
+        self._is_first, self._assemblers = True, dict[int, Assembler]()
 
     def jacobian(self, values: Sequence[Vector], scope: CacheScope) -> Callable[[], Jacobian]:
         """A getter for ∂F/∂u at ``values``, set up for solves."""
         places = [place for operator in self._operators for place in operator.places]
 
         def build() -> Jacobian:
-            # Matrix-free operators and Python preconditioners go on reading their coefficients.
-            shared = self.residual.coefficients
-            own = {
-                shared[i]: fill(zero_like(shared[i]), values[i])
-                for i in sorted({*places, self.unknown})
-            }
-            form, *others = (ufl.replace(operator.form, own) for operator in self._operators)
-            bcs, options = self.boundary.bcs, self.residual.options
-            system = LinearSystem(form, next(iter(others), None), bcs, own[shared[-1]], options)
-            return Jacobian(system, self._candidates)
+            number = self._number(values) if is_real(self.space) else None
+            return Jacobian(partial(self._prepare, values), self._candidates, scope.cache, number)
 
         return scope.keep(self._key, [values[place] for place in places], build)
+
+    def _number(self, values: Sequence[Vector]) -> float:
+        self.residual.load(values)
+        return float(total(self.space.comm, self._real_jacobian()))
+
+    @cached_property
+    def _real_jacobian(self) -> Callable[[], Vector]:
+        form = self._operators[0].form
+        ones = {argument: fd.Function(self.space).assign(1.0) for argument in form.arguments()}
+        return assembler(self.space.comm, ufl.replace(form, ones), self.residual.options)
+
+    def _system(self, settings: Settings, own: dict[Terminal, Terminal]) -> LinearSystem:
+        """With the coefficients ``own`` in place of the shared ones."""
+        form, *others = (ufl.replace(operator.form, own) for operator in self._operators)
+        unknown, is_last_resort = self.residual.coefficients[-1], settings is self._candidates[-1]
+        preconditioner = None if is_last_resort else next(iter(others), None)
+        state = own.get(unknown, unknown)
+        return LinearSystem(form, preconditioner, self.boundary.bcs, state, self.residual.options)
+
+    def _prepare(self, values: Sequence[Vector], settings: Settings) -> Prepared:
+        """Most equations have one Jacobian. From the second on, only the numbers are new."""
+        is_first, self._is_first = self._is_first, False
+        if is_first or not settings.is_algebraic:
+            # Matrix-free operators and Python preconditioners go on reading their coefficients.
+            shared = self.residual.coefficients
+            places = {self.unknown}.union(*(operator.places for operator in self._operators))
+            own = {shared[i]: fill(zero_like(shared[i]), values[i]) for i in sorted(places)}
+            return FromForms(self._system(settings, own), settings)
+        if (key := len(self._candidates)) not in self._assemblers:
+            self._assemblers[key] = Assembler(self._system(settings, {}), settings)
+        self.residual.load(values)
+        return FromNumbers(self._assemblers[key], self._assemblers[key].assemble(), copy_of)
 
     def has_jacobian(self, form: Form) -> bool:
         """Whether ``form`` is ∂F/∂u, judged at arbitrary values."""
@@ -110,9 +137,17 @@ class Equation:
         initial = norm(comm, self.free_residual([*given, start]))
         if initial == 0:
             return start
-        solution = scope.keep(self, [], lambda: _Newton(self))().solve(given, start)
+        newton = scope.keep(self, [], lambda: _Newton(self))()
+        solution, target = newton.solve(given, start), scope.cache.tolerance * initial
         residual = self.free_residual([*given, solution])
-        if norm(comm, residual) <= TARGET * initial:
+        # The solver's last Jacobian costs nothing more, and one step with it is usually enough.
+        if norm(comm, residual) > target and (step := newton.step(residual)) is not None:
+            closer = self.free_residual([*given, solution - step])
+            if norm(comm, closer) < norm(comm, residual) / 2:
+                solution, residual = solution - step, closer
+            if norm(comm, step) <= ROUND_OFF * norm(comm, solution):
+                return solution
+        if norm(comm, residual) <= target:
             return solution
         with closing(CacheScope(scope.cache)) as brief:
             return self._chord_steps(given, solution, residual, brief)
@@ -160,6 +195,18 @@ class _Newton:
         finally:
             self._residual.invalidate()
         return read(self._residual.coefficients[-1])
+
+    def step(self, residual: Vector) -> Vector | None:
+        """One more step with the last Jacobian, if this solver has one."""
+        snes, scale = self._solver.snes, norm(self._data.comm, residual)
+        if snes.type != "newtonls" or not snes.getIterationNumber():
+            return None
+        source, target = snes.getJacobian()[0].createVecs()
+        with solver_context(self._solver):
+            step = call(snes.ksp.solve, source, target, residual / scale) * scale
+        for vec in (source, target):
+            vec.destroy()
+        return step if snes.ksp.is_converged else None
 
     def destroy(self) -> None:
         self._solver.snes.destroy()

@@ -100,7 +100,7 @@ class Assembly(SymbolicMap):
 
         def build() -> BlockMatrix:
             self.load(values, weight)
-            return BlockMatrix(self.comm, operator.form, self._blocks(operator), self.options)
+            return BlockMatrix(self.comm, operator.form, self._blocks(operator))
 
         available = values if weight is None else [*values, weight]
         used = [available[place] for place in operator.places]

@@ -1,16 +1,16 @@
 """Solves with an equation's Jacobian: by the user's solver, or by one that suits it better."""
 
-from dataclasses import replace
+from collections.abc import Callable
 
-import firedrake as fd
 import numpy as np
-import ufl
 from firedrake.petsc import PETSc
 
 from ..errors import HDSAError, raise_interrupt
 from ..fields.reporting import stage
-from ..fields.vectors import Vector, is_real, norm
-from .linear_solver import LinearSolver, LinearSystem, SolverFailure
+from ..fields.vectors import Vector, norm
+from .cache import OperatorCache
+from .ksp import Prepared
+from .linear_solver import LinearSolver, SolverFailure
 from .settings import Settings
 
 
@@ -18,19 +18,21 @@ class Jacobian:
     """The user's solver need not suit the exact Jacobian, as in a Picard iteration with Cholesky.
 
     So ``candidates`` are tried in turn. The steps of a loop share that list, and one that has
-    failed is dropped from it.
+    failed is dropped from it. ``prepare`` gives the KSP for one of them. In an R space the matrix
+    is a ``number``, since PETSc's wrapper of it has no transpose.
     """
 
-    def __init__(self, system: LinearSystem, candidates: list[Settings]) -> None:
-        self._system, self._candidates = system, candidates
-        space = system.state.function_space()
-        self._comm, self._settings = space.comm, candidates[0]
+    def __init__(
+        self,
+        prepare: Callable[[Settings], Prepared],
+        candidates: list[Settings],
+        cache: OperatorCache,
+        number: float | None,
+    ) -> None:
+        self._prepare, self._candidates, self._cache = prepare, candidates, cache
+        self._comm, self._settings, self._number = cache.comm, candidates[0], number
         self._solver: LinearSolver | None = None
-        self._number: float | None = None
-        if is_real(space):  # the matrix is one number, and PETSc's wrapper of it has no transpose
-            ones = {a: fd.Function(space).assign(1.0) for a in system.form.arguments()}
-            self._number = float(fd.assemble(ufl.replace(system.form, ones), **system.options))
-        else:
+        if number is None:
             self._set_up("")
 
     def _set_up(self, failure: str) -> LinearSolver:
@@ -46,11 +48,8 @@ class Jacobian:
                 self._candidates.pop(0)
             self.destroy()
             self._settings = self._candidates[0]
-            system = self._system
-            if self._settings is self._candidates[-1]:
-                system = replace(system, preconditioner=None)
             try:
-                self._solver = LinearSolver(system, self._settings)
+                self._solver = LinearSolver(self._prepare(self._settings), self._comm)
                 return self._solver
             except PETSc.Error as error:
                 raise_interrupt(error)
@@ -82,7 +81,9 @@ class Jacobian:
         solver = self._solver or self._set_up("")
         while True:
             try:
-                return solver.apply(rhs, transposed) if once else solver.solve(rhs, transposed)
+                if once:
+                    return solver.apply(rhs, transposed)
+                return solver.solve(rhs, transposed, self._cache.tolerance)
             except (SolverFailure, PETSc.Error) as error:
                 raise_interrupt(error)
                 solver = self._set_up(str(error).splitlines()[0])

@@ -1,23 +1,17 @@
-"""One of Firedrake's linear solvers, set up once for a matrix and its transpose."""
+"""Solves with one matrix and its transpose, whose residuals are verified."""
 
-from collections.abc import Sequence
 from contextlib import nullcontext
-from dataclasses import dataclass, replace
 from functools import cached_property
 
-import firedrake as fd
 import numpy as np
 from firedrake.petsc import PETSc
-from ufl import Form
+from mpi4py import MPI
 
 from ..errors import HDSAError
-from ..fields.internals import solver_context
-from ..fields.linalg import Matrix, Parameters, call, reason_name
-from ..fields.reporting import stage
+from ..fields.linalg import Matrix, call, reason_name
 from ..fields.vectors import Vector, anywhere, largest, norm
-from .settings import Settings
+from .ksp import Prepared
 
-TARGET = 1e-10  # the relative residual that an iterative solver is driven to
 ROUND_OFF = 1e-8  # one that a direct solver is not asked to improve on
 ACCEPTED = 1e-6  # the most that is accepted where round-off stops either earlier
 _TRANSPOSABLE = {"lu", "ilu", "jacobi", "pbjacobi", "bjacobi", "asm", "none"}
@@ -27,46 +21,13 @@ class SolverFailure(Exception):
     """These settings do not solve this system."""
 
 
-@dataclass(frozen=True)
-class LinearSystem:
-    """A matrix with homogeneous ``bcs``. ``state`` is what Python preconditioners read."""
-
-    form: Form
-    preconditioner: Form | None
-    bcs: Sequence[fd.DirichletBC]
-    state: fd.Function
-    options: Parameters
-
-
 class LinearSolver:
-    @stage("factorise")
-    def __init__(self, system: LinearSystem, settings: Settings) -> None:
-        self._system, self._settings = system, settings
-        space = system.state.function_space()
-        self._comm = space.comm
-        problem = fd.LinearVariationalProblem(
-            system.form,
-            0,
-            fd.Function(space),
-            system.bcs,
-            system.preconditioner,
-            constant_jacobian=True,
-            **system.options,
-        )
-        arguments = settings.linear().arguments(system.state)
-        self._solver = fd.LinearVariationalSolver(problem, **arguments)
-        snes = self._solver.snes
-        self._ksp = ksp = snes.ksp
-        self._mats = operator, approximation = snes.getJacobian()[:2]
+    def __init__(self, prepared: Prepared, comm: MPI.Comm) -> None:
+        self._prepared, self._ksp, (operator, approximation) = prepared, prepared.ksp, prepared.mats
+        self._comm = comm
         self._matrix, self._vecs = Matrix(operator), operator.createVecs()
-        with solver_context(self._solver):
-            snes.setSolution(operator.createVecRight())  # multigrid restricts it
-            snes.setUp()
-            snes.computeJacobian(self._vecs[0], operator, approximation)
-            ksp.setOperators(operator, approximation)
-            ksp.setUp()
-        self._factored = ksp.pc.getType() in ("lu", "cholesky")
-        self._direct = self._factored and ksp.type == "preonly" and system.preconditioner is None
+        self._factored = self._ksp.pc.getType() in ("lu", "cholesky")
+        self._direct = self._factored and self._ksp.type == "preonly" and approximation == operator
         self._right, self._left = operator.getNullSpace(), operator.getTransposeNullSpace()
         self._left_is_assumed = bool(self._right and not self._left and self._shares_nullspace())
         if self._left_is_assumed:
@@ -99,10 +60,10 @@ class LinearSolver:
     def nbytes(self) -> float:
         if self._factored:
             return self._matrix.nbytes + 10.0 * self._ksp.pc.getFactorMatrix().getInfo()["nz_used"]
-        return 4 * self._matrix.nbytes
+        return (4 if self._ksp.pc.getType() in _TRANSPOSABLE else 6) * self._matrix.nbytes
 
     def destroy(self) -> None:
-        for item in (self._adjoint, self._ksp, self._solver.snes, self._matrix, *self._mats):
+        for item in (self._adjoint, self._prepared, self._matrix, *self._vecs):
             if item is not None:
                 item.destroy()
 
@@ -116,8 +77,8 @@ class LinearSolver:
     def null_part(self, vector: Vector) -> Vector:
         return vector - self._project(self._right, vector)
 
-    def apply(self, rhs: Vector, transposed: bool, rtol: float = 0.0) -> Vector:
-        """One call of the solver, which need not gain more than ``rtol``."""
+    def apply(self, rhs: Vector, transposed: bool, rtol: float | None = None) -> Vector:
+        """One call of the solver, with ``rtol`` in place of the user's."""
         ksp = self._ksp
         if transposed and not (self._direct and ksp.pc.getType() == "lu"):
             if self._symmetric:
@@ -126,8 +87,8 @@ class LinearSolver:
                 return self._adjoint_solver().apply(rhs, False, rtol)
         scale = norm(self._comm, rhs)  # so that absolute tolerances mean the same for any rhs
         users_rtol = ksp.rtol
-        ksp.rtol = max(users_rtol, rtol)
-        with nullcontext() if self._direct else solver_context(self._solver):
+        ksp.rtol = rtol or users_rtol
+        with nullcontext() if self._direct else self._prepared.context():
             method = ksp.solveTranspose if transposed else ksp.solve
             solution = call(method, self._vecs[0], self._vecs[1], rhs / scale) * scale
         ksp.rtol = users_rtol
@@ -137,16 +98,10 @@ class LinearSolver:
 
     def _adjoint_solver(self) -> "LinearSolver":
         if self._adjoint is None:
-            form, preconditioner = self._system.form, self._system.preconditioner
-            system = replace(
-                self._system,
-                form=fd.adjoint(form),
-                preconditioner=preconditioner and fd.adjoint(preconditioner),
-            )
-            self._adjoint = LinearSolver(system, self._settings.transposed())
+            self._adjoint = LinearSolver(self._prepared.transposed(), self._comm)
         return self._adjoint
 
-    def solve(self, rhs: Vector, transposed: bool) -> Vector:
+    def solve(self, rhs: Vector, transposed: bool, tolerance: float) -> Vector:
         """Iterative refinement: x ← x + solver(b − A x), until the true residual is small."""
         kernel, cokernel = (self._left, self._right) if transposed else (self._right, self._left)
         multiply = self._matrix.transpose if transposed else self._matrix.apply
@@ -155,14 +110,17 @@ class LinearSolver:
         solution, remaining = np.zeros_like(rhs), norm(self._comm, target) / size
         if self._left_is_assumed and not transposed:
             self._require_least_squares(rhs, target)
-        while remaining > (ROUND_OFF if self._direct else TARGET):
-            step = self.apply(residual, transposed, 0.3 * TARGET / remaining)
+        while remaining > max(tolerance, ROUND_OFF * self._direct):
+            step = self.apply(residual, transposed, 0.3 * tolerance / remaining)
             solution = solution + self._project(kernel, step)
             residual = self._project(cokernel, target - multiply(solution))
             before, remaining = remaining, norm(self._comm, residual) / size
             if not remaining < 0.9 * before:
                 break
-        if not (remaining <= ACCEPTED or self._is_backward_stable(solution, residual, transposed)):
+        if not (
+            remaining <= max(tolerance, ACCEPTED)
+            or self._is_backward_stable(solution, residual, transposed)
+        ):
             raise SolverFailure(f"its relative residual stays at {remaining:.1e}")
         return solution
 

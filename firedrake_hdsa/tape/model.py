@@ -307,16 +307,22 @@ class Derivatives:
     @cached_property
     def reads(self) -> list[bool]:
         """For each field of the state, whether the objective reads it."""
-        return [self._reads(field.span) for field in self.point.model.states.fields]
+        fields, comm = self.point.model.states.fields, self.point.model.comm
+        reads = [anywhere(comm, self.state_gradient[field.span]) for field in fields]
+        groups = [[index for index, is_read in enumerate(reads) if not is_read]]
+        while groups:  # most often none of them matters, which one test shows
+            if (group := groups.pop()) and self._answers_to([fields[i].span for i in group]):
+                reads[group[0]] |= len(group) == 1
+                groups += [group[::2], group[1::2]] if group[1:] else []
+        return reads
 
-    def _reads(self, span: slice) -> bool:
+    def _answers_to(self, parts: list[slice]) -> bool:
+        """A penalty that is not active here has no derivative, but answers to a large change."""
         point, states = self.point, self.point.model.states
-        if anywhere(states.comm, self.state_gradient[span]):
-            return True
-        # A penalty that is not active here has no derivative, but answers to a large change.
-        shift = np.zeros(states.size)
-        reach = 1e6 * (largest(states.comm, point.state[span]) or 1.0)
-        shift[span] = reach * (2 + np.tanh(states.noise(0)[span]))
+        shift, noise = np.zeros(states.size), states.noise(0)
+        for span in parts:
+            reach = 1e6 * (largest(states.comm, point.state[span]) or 1.0)
+            shift[span] = reach * (2 + np.tanh(noise[span]))
         try:
             return any(
                 point.own_objective(sign * shift) != self.partials.own_value for sign in (1, -1)

@@ -48,11 +48,22 @@ class Settings:
         return repr(parameters), prefix, *map(id, spaces), context
 
     @property
-    def tolerance(self) -> float:
-        """The loosest tolerance that the user's solver may have stopped at."""
+    def _with_command_line(self) -> Parameters:
         given = dict(self.solver_parameters)
         if self.options_prefix:
             given.update(fd.PETSc.Options(self.options_prefix.rstrip("_") + "_").getAll())
+        return given
+
+    @property
+    def is_algebraic(self) -> bool:
+        """Whether the linear solver needs nothing but assembled matrices."""
+        values = {str(value) for value in self._with_command_line.values()}
+        return values.isdisjoint(("python", "matfree", "mg", "patch", "is", "ams", "ads"))
+
+    @property
+    def tolerance(self) -> float:
+        """The loosest tolerance that the user's solver may have stopped at."""
+        given = self._with_command_line
         names = [f"{solver}_{kind}tol" for solver in ("ksp", "snes") for kind in "ras"]
         return max(float(given.get(name, 0.0)) for name in names)
 

@@ -42,6 +42,7 @@ class SolveNode(Node):
         self._recorded = recorded() if equation.settings.nullspace or self.guess else None
 
     def evaluate(self, values: Values, scope: CacheScope, scratch: CacheScope) -> Vector:
+        scope.cache.on_solve()
         equation, recorded = self.equation, self._recorded
         inputs = [values[variable] for variable in self.inputs]
         given, lift = inputs[: equation.unknown], self._boundary.lift(inputs[equation.unknown :])
@@ -113,6 +114,7 @@ class SolveLinearisation:
 
     def _solve(self, rhs: Vector, *, transposed: bool) -> Vector:
         """−A⁻¹ rhs or −A⁻ᵀ rhs"""
+        self._scope.cache.on_solve()
         free = self._boundary.free
         return self._jacobian().solve(-rhs * free, transposed=transposed, once=self._once) * free
 

@@ -20,6 +20,7 @@ from .sweeps import Sweeps, evaluate
 
 TOLERANCE = 1e-2  # one-sided differences of a model with small kinks do no better
 TRANSPOSE_TOLERANCE = 1e-4  # ⟨w, A x⟩ = ⟨Aᵀ w, x⟩ holds up to the solvers' accuracy
+SOLVES = 1e-7  # the residual that derivatives need here; differences need more
 STEP = 1e-4  # relative to the control and the state
 FACTORS = 1.0, -1e-2, 1e2, 1e4, 1e8  # of the step: a kink needs less, and round-off more
 
@@ -34,12 +35,14 @@ def check_derivatives(derivatives: Derivatives, riesz: Action) -> Outcome:
     for span in read:
         weight[span] = noise[span] / (largest(comm, point.state[span]) or 1.0)
     # A rough direction would excite the regularisation alone.
-    adjoint = point.adjoint(weight)
+    with model.cache.solving_to(SOLVES):
+        adjoint = point.adjoint(weight)
     direction = riesz(adjoint)
     if not (size := largest(comm, direction)):
         return "not possible"
     direction = direction / size
-    tangent = point.tangent(direction)
+    with model.cache.solving_to(SOLVES):
+        tangent = point.tangent(direction)
     pairs = [(direction[span], point.z[span]) for span in model.controls.entries]
     pairs += [(tangent[span], point.state[span]) for span in read]
     rates = [norm(comm, change) / size for change, old in pairs if (size := norm(comm, old))]
@@ -69,7 +72,8 @@ def _whole_chain_agrees(
 ) -> bool:
     """The state, the objective and the gradient, against the tangent, the gradient and H."""
     point, model = derivatives.point, derivatives.point.model
-    comm, curved = model.comm, derivatives.second(direction)[0]
+    with model.cache.solving_to(SOLVES):
+        comm, curved = model.comm, derivatives.second(direction)[0]
     # At a minimum the slope is the difference of two parts, which each count.
     slope = dot(comm, derivatives.gradient, direction)
     part = model.members.allreduce(dot(comm, derivatives.state_gradient, tangent))
