@@ -1,6 +1,6 @@
 """Rerun the benchmarks of docs/performance.md and docs/sequential.md, each in a fresh process.
 
-Usage: run.py [GROUP...], where the groups are stokes, other, scaling, table and convergence.
+Usage: run.py [GROUP...], where the groups are stokes, other, loops, scaling, table and convergence.
 """
 
 import json
@@ -39,7 +39,21 @@ def other():
     for case in (("heat", 32), ("nonlinear", 200)):
         times = measure(*case)
         ratio("pyadjoint's Hessian action / ours", times["pyadjoint action"], times["action"])
-    measure("cube", 99)
+    cube = measure("cube", 99)
+    ratio("update / solve", cube["update"], cube["solve"])
+
+
+def loops():
+    water = measure("shallow_water", 40)
+    for name in ("update", "suggest"):
+        ratio(f"{name} / Jhat with its gradient", water[name], water["Jhat and gradient"])
+    short, long = (measure("long_loop", steps) for steps in (200, 2000))
+    for name in long:
+        ratio(f"growth of {name}", long[name], short[name])
+    budget = round(1024 * long["added memory"] / 10)
+    tenth = measure("long_loop", 2000, budget)
+    ratio("time within a tenth of the memory / without a budget", tenth["update"], long["update"])
+    ratio("added memory / the budget", 1024 * tenth["added memory"], budget)
 
 
 def scaling():
@@ -59,5 +73,5 @@ def convergence():
 
 
 if __name__ == "__main__":
-    for group in sys.argv[1:] or ["stokes", "other", "scaling", "table", "convergence"]:
+    for group in sys.argv[1:] or ["stokes", "other", "loops", "scaling", "table", "convergence"]:
         globals()[group]()

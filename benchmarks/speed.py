@@ -9,9 +9,9 @@ import warnings
 
 from firedrake import *
 from firedrake.adjoint import *
-from problems import Cube, Heat, Reaction, Stokes
+from problems import Cube, Heat, LongLoop, Reaction, ShallowWater, Stokes
 
-from firedrake_hdsa import HDSAWarning, OptimumSensitivity, update_control
+from firedrake_hdsa import HDSAWarning, OptimumSensitivity, suggest_control, update_control
 
 
 def timed(work, repeats=1):
@@ -104,7 +104,6 @@ def nonlinear(n):
 
 def footprint(problem, count, repeats):
     """The cost does not depend on the control being optimal, so no optimiser inflates the peak."""
-    warnings.simplefilter("ignore", HDSAWarning)
     x = SpatialCoordinate(problem.Z.mesh())
 
     def control(k):
@@ -130,11 +129,56 @@ def stokes_footprint(n, count=1):
     return footprint(Stokes(n), count, 3)
 
 
+def made_optimal(problem, z):
+    """(Jhat, z, state, runs), with a linear term in Jhat that makes ``z`` its minimum.
+
+    That changes neither the Hessian nor the work, and saves optimising a large problem.
+    """
+    Jhat, state = problem.record(False)
+    (control,) = Jhat.controls
+    with set_working_tape(Jhat.tape):
+        Jhat(z)
+        gradient = Jhat.derivative()
+        continue_annotation()
+        Jhat = ReducedFunctional(
+            Jhat.functional - assemble(action(gradient, control.control)), control
+        )
+        pause_annotation()
+        Jhat(z)
+    return Jhat, z, state, [(z, problem.high_fidelity(z))]
+
+
 def cube(n):
-    return footprint(Cube(n), 1, 1)
+    problem = Cube(n)
+    arguments = made_optimal(problem, Function(problem.Z).assign(27 * problem.target))
+    result = {
+        "solve": timed(lambda: problem.solve(arguments[1], False))[0],
+        "script memory": peak(),
+    }
+    return {**result, "update": timed(lambda: update_control(*arguments))[0], "memory": peak()}
+
+
+def shallow_water(steps):
+    problem = ShallowWater(steps=steps)
+    Jhat, z, _ = problem.low
+    arguments = *problem.low, [problem.first_run]
+    with set_working_tape(Jhat.tape):
+        result = {"Jhat and gradient": timed(lambda: (Jhat(z), Jhat.derivative()), 2)[0]}
+    result["update"] = timed(lambda: update_control(*arguments), 2)[0]
+    return {**result, "suggest": timed(lambda: suggest_control(*arguments), 2)[0]}
+
+
+def long_loop(steps, megabytes=None):
+    """The update's time, and the memory that it adds to the script's."""
+    problem = LongLoop(steps=steps)
+    arguments = made_optimal(problem, Function(problem.Z).assign(problem.target))
+    before, memory = peak(), megabytes and megabytes * 2.0**20
+    seconds = timed(lambda: update_control(*arguments, memory=memory))[0]
+    return {"update": seconds, "added memory": peak() - before}
 
 
 if __name__ == "__main__":
     case, (n, *rest) = globals()[sys.argv[1]], map(int, sys.argv[2:])
-    case(10, *rest)  # compile the kernels
+    warnings.simplefilter("ignore", HDSAWarning)
+    case(*((10, 1) if case is long_loop else (10, *rest)))  # compile the kernels
     PETSc.Sys.Print(json.dumps(case(n, *rest)))

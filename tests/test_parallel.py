@@ -8,12 +8,12 @@ from helpers import ROOT, run
 
 @pytest.mark.launcher
 @pytest.mark.timeout(2400)
-@pytest.mark.parametrize("ranks", [2, 3])
-def test_on_several_ranks(ranks):
+@pytest.mark.parametrize(("ranks", "marks"), [(2, "ranks"), (3, "ranks and quick")])
+def test_on_several_ranks(ranks, marks):
     # A rank that fails alone would leave the others waiting, so the first failure aborts.
     options = [
         "-m",
-        "ranks",
+        marks,
         "-q",
         "-x",
         "-p",

@@ -77,10 +77,10 @@ class Matrix:
 
     @property
     def nbytes(self) -> float:
-        """Summed over the ranks: a value and an index for each entry, or a guess for each row."""
+        """On all ranks: its objects, and a value and an index for each entry, or a guess."""
         if self.mat.type in ("python", "nest"):
             return 400.0 * self.mat.size[0]
-        return 12.0 * self.mat.getInfo()["nz_used"]
+        return 1e4 + 12.0 * self.mat.getInfo()["nz_used"]
 
     def destroy(self) -> None:
         for item in (self.mat, self._right, self._left):

@@ -196,7 +196,9 @@ class Geometry:
         for field in layout.fields:
             if space_key(field.space) not in shared:
                 shared[space_key(field.space)] = FieldMatrices(field.space, parameters)
-        self.fields = [(field.span, shared[space_key(field.space)]) for field in layout.fields]
+        self.fields: list[tuple[slice, FieldMatrices]] = [
+            (field.span, shared[space_key(field.space)]) for field in layout.fields
+        ]
 
     def mass(self, vector: Vector) -> Vector:
         return np.concatenate(

@@ -218,7 +218,7 @@ class HessianSolver:
         parameters = {**accuracy, **({} if is_estimate else self.parameters)}
         if memory is not None:
             operator, preconditioner = memory.recording(operator), memory.improved(preconditioner)
-        goal = LOOSEST if is_estimate else float(parameters["ksp_rtol"])
+        goal = LOOSEST if is_estimate else 10 * float(parameters["ksp_rtol"])
         relaxation = Relaxation(self.layout, self.solving_to, goal)
         operator, preconditioner = (
             relaxation.operator(operator),

@@ -35,11 +35,11 @@ class Budget:
         """A damped problem is well conditioned, and its minimum is only a guess anyway.
 
         Undamped, a nearly bang-bang problem takes thousands of actions. Constraints take several
-        minimisations. A ``rough`` minimum, as a place to run at, is within 1e-6 of the gain.
+        minimisations. A ``rough`` minimum is only a place to run at.
         """
         rounds = 5 if constraints else 1
         if rough:
-            return cls(70 * rounds, 20, 1e-3) if damping else cls(10_000 * rounds, 1000, 1e-3)
+            return cls(110 * rounds, 25, 1e-4) if damping else cls(10_000 * rounds, 1000, 1e-4)
         return cls(200 * rounds, 25, 1e-6) if damping else cls(10_000 * rounds, 1000, 1e-9)
 
     @property

@@ -221,6 +221,6 @@ class LinearisedProblem:
 
     def close(self) -> None:
         """Free the kept factorisations. They are made again if they are needed."""
-        self.model.cache.clear()
+        self.model.release()
         self.hessian.geometry.release()
         PETSc.garbage_cleanup(self.comm)  # in parallel, PETSc objects wait for this to be freed

@@ -69,15 +69,15 @@ class Plan:
             return problem.feasible.project(start + self._max_step / length * (z - start))
         return z
 
-    def _minimum(self, weight: float) -> tuple[Vector, float, float]:
+    def _minimum(self, weight: float, *, rough: bool = True) -> tuple[Vector, float, float]:
         """Of the corrected objective plus ½ weight xᵀ Q̄ x. Also its gain there, and the damping."""
         problem, mean = self._problem, self._posterior.mean
         risk = (lambda x: weight * self._posterior.slope_covariance(x)) if weight else None
         z, damping, failure, gain = reoptimize(
-            problem, mean, problem.convergence.penalty, risk=risk, base=self._point, rough=True
+            problem, mean, problem.convergence.penalty, risk=risk, base=self._point, rough=rough
         )
         if failure and not weight and self._curvature:
-            return self._minimum(CAUTION * self._curvature)
+            return self._minimum(CAUTION * self._curvature, rough=rough)
         if anywhere(problem.comm, (limited := self._limited(z)) != z) or not self._is_feasible:
             gain = self._best.objective - problem.corrected(limited, mean)
         return limited, gain, damping
@@ -86,10 +86,9 @@ class Plan:
         """The control to use if no more runs are made, and its objective."""
         z, gain, _ = self._minimum(0.0)
         step = z - self._best.control
-        if gain > 0 and (new := self._dot(step, self._posterior.slope_covariance(step))) > 0:
-            z, gain, _ = self._minimum(
-                min(CAUTION * self._curvature, MOST_CAUTION * 2 * gain / new)
-            )
+        new = self._dot(step, self._posterior.slope_covariance(step))
+        most = MOST_CAUTION * 2 * gain / new if gain > 0 and new > 0 else 0.0
+        z, gain, _ = self._minimum(min(CAUTION * self._curvature, most), rough=False)
         return z, self._best.objective - gain
 
     def next_runs(self, count: int) -> list[Vector]:

@@ -63,10 +63,11 @@ class OperatorCache:
         self.comm = comm
         if budget is None:
             budget = default_budget(comm)
-        self._budget = comm.size * positive(budget, "memory", or_zero=True)
+        self.budget = comm.size * positive(budget, "memory", or_zero=True)
         self._items: OrderedDict[Hashable, tuple[Operator, float]] = OrderedDict()
-        self._used = 0.0
+        self._used = self.reserved = 0.0  # the second is for vectors
         self.references: Counter[Hashable] = Counter()
+        self.is_full = False
         self.kinds: dict[Hashable, int] = {}
         self.on_solve: Callable[[], None] = lambda: None
         self.tolerance = TARGET  # of the solves with these operators
@@ -87,8 +88,9 @@ class OperatorCache:
         item = build()
         self._items[key] = item, self.comm.bcast(item.nbytes)
         self._used += self._items[key][1]
-        while self._used > self._budget and len(self._items) > 1:
+        while self._used + self.reserved > self.budget and len(self._items) > 1:
             self.drop(next(iter(self._items)))
+            self.is_full = True
         return item
 
     def drop(self, key: Hashable) -> None:

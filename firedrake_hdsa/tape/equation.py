@@ -19,7 +19,7 @@ from .cache import CacheScope
 from .fallback import to_vector
 from .forms import Assembly, OperatorForm
 from .jacobian import Jacobian
-from .ksp import Assembler, FromForms, FromNumbers, LinearSystem, Prepared, copy_of
+from .ksp import Assembler, FromForms, LinearSystem, Prepared
 from .settings import Settings
 from .symbolic import Terminal, fill, switches_on, zero_like
 
@@ -95,10 +95,15 @@ class Equation:
             places = {self.unknown}.union(*(operator.places for operator in self._operators))
             own = {shared[i]: fill(zero_like(shared[i]), values[i]) for i in sorted(places)}
             return FromForms(self._system(settings, own), settings)
+        self.residual.load(values)
         if (key := len(self._candidates)) not in self._assemblers:
             self._assemblers[key] = Assembler(self._system(settings, {}), settings)
-        self.residual.load(values)
-        return FromNumbers(self._assemblers[key], self._assemblers[key].assemble(), copy_of)
+        return self._assemblers[key].prepared()
+
+    def release(self) -> None:
+        """Free the structures that the steps share."""
+        while self._assemblers:
+            self._assemblers.popitem()[1].destroy()
 
     def has_jacobian(self, form: Form) -> bool:
         """Whether ``form`` is ∂F/∂u, judged at arbitrary values."""

@@ -119,7 +119,8 @@ class Assembly(SymbolicMap):
     ) -> LinearMap | None:
         if i in self._loads or j in self._loads:
             return None
-        if self._matrix_free:
+        # Past the budget, each step's own matrix would be assembled for a single product.
+        if self._matrix_free or (scope.cache.is_full and self.weight is not None):
             block = super().hessian(i, j, values, weight, scope)
         else:
             block = self._matrix(self._hessian_form(i, j), values, weight, scope)

@@ -12,7 +12,7 @@ from ufl import Form
 from ..fields.internals import field_hooks, solver_context
 from ..fields.linalg import Parameters
 from ..fields.reporting import stage
-from .settings import Settings
+from .settings import DIRECT, Settings
 
 
 @dataclass(frozen=True)
@@ -58,6 +58,7 @@ class Assembler:
             problem, **settings.linear().arguments(system.state)
         )
         self.mats = self.solver.snes.getJacobian()[:2]
+        self.spare: FromNumbers | None = None  # one that is no longer used
         self._zero = self.mats[0].createVecRight()
         with solver_context(self.solver):
             self.solver.snes.setSolution(self._zero)  # multigrid restricts it
@@ -69,7 +70,17 @@ class Assembler:
             self.solver.snes.computeJacobian(self._zero, *self.mats)
         return self.mats
 
+    def prepared(self) -> "FromNumbers":
+        """A solver for the present values. A spare one keeps its symbolic factorisation."""
+        spare, self.spare, mats = self.spare, None, self.assemble()
+        if spare is None:
+            return FromNumbers(self, mats, copy_of)
+        spare.refill(mats)
+        return spare
+
     def destroy(self) -> None:
+        if self.spare is not None:
+            self.spare.destroy()  # for good, since its place is taken
         for item in (self.solver.snes.ksp, self.solver.snes, self._zero, *self.mats):
             item.destroy()
 
@@ -112,7 +123,7 @@ class FromNumbers:
         mats: Sequence[PETSc.Mat],
         copy: Callable[[PETSc.Mat], PETSc.Mat],
     ) -> None:
-        self._assembler, self._calls = assembler, 0
+        self._assembler, self._calls, self._is_copy = assembler, 0, copy is copy_of
         operator = copy(mats[0])
         self.mats: Sequence[PETSc.Mat] = operator, operator if mats[1] == mats[0] else copy(mats[1])
         self.ksp = ksp = PETSc.KSP().create(operator.comm)
@@ -123,6 +134,12 @@ class FromNumbers:
         with self._options():
             ksp.setFromOptions()
             ksp.setUp()
+
+    @stage("factorise")
+    def refill(self, mats: Sequence[PETSc.Mat]) -> None:
+        for source, target in zip(mats, self.mats[: 1 + (self.mats[0] != self.mats[1])]):
+            source.copy(target, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+        self.ksp.setUp()
 
     @contextmanager
     def _options(self) -> Iterator[None]:
@@ -138,6 +155,10 @@ class FromNumbers:
         return FromNumbers(self._assembler, self.mats, transpose_of)
 
     def destroy(self) -> None:
+        is_factor = self.ksp.type == "preonly" and self.ksp.pc.getType() in DIRECT
+        if self._is_copy and is_factor and self.ksp.is_converged and self._assembler.spare is None:
+            self._assembler.spare = self
+            return
         for item in (self.ksp, *self.mats):
             item.destroy()
 

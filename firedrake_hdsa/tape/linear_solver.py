@@ -14,6 +14,7 @@ from .ksp import Prepared
 
 ROUND_OFF = 1e-8  # one that a direct solver is not asked to improve on
 ACCEPTED = 1e-6  # the most that is accepted where round-off stops either earlier
+OVERHEAD = 2e5  # the bytes of a solver, whatever its size: measured with MUMPS
 _TRANSPOSABLE = {"lu", "ilu", "jacobi", "pbjacobi", "bjacobi", "asm", "none"}
 
 
@@ -28,6 +29,9 @@ class LinearSolver:
         self._matrix, self._vecs = Matrix(operator), operator.createVecs()
         self._factored = self._ksp.pc.getType() in ("lu", "cholesky")
         self._direct = self._factored and self._ksp.type == "preonly" and approximation == operator
+        self._sees_residual = self._ksp.type == "cg"
+        if self._sees_residual:  # which costs CG nothing, and saves it a restart
+            self._ksp.setNormType(PETSc.KSP.NormType.UNPRECONDITIONED)
         self._right, self._left = operator.getNullSpace(), operator.getTransposeNullSpace()
         self._left_is_assumed = bool(self._right and not self._left and self._shares_nullspace())
         if self._left_is_assumed:
@@ -59,11 +63,17 @@ class LinearSolver:
     @property
     def nbytes(self) -> float:
         if self._factored:
-            return self._matrix.nbytes + 10.0 * self._ksp.pc.getFactorMatrix().getInfo()["nz_used"]
-        return (4 if self._ksp.pc.getType() in _TRANSPOSABLE else 6) * self._matrix.nbytes
+            return (
+                OVERHEAD
+                + self._matrix.nbytes
+                + 10.0 * self._ksp.pc.getFactorMatrix().getInfo()["nz_used"]
+            )
+        return (
+            OVERHEAD + (4 if self._ksp.pc.getType() in _TRANSPOSABLE else 6) * self._matrix.nbytes
+        )
 
     def destroy(self) -> None:
-        for item in (self._adjoint, self._prepared, self._matrix, *self._vecs):
+        for item in (self._adjoint, self._prepared, *self._vecs):
             if item is not None:
                 item.destroy()
 
@@ -111,7 +121,8 @@ class LinearSolver:
         if self._left_is_assumed and not transposed:
             self._require_least_squares(rhs, target)
         while remaining > max(tolerance, ROUND_OFF * self._direct):
-            step = self.apply(residual, transposed, 0.3 * tolerance / remaining)
+            margin = 0.9 if self._sees_residual else 0.3
+            step = self.apply(residual, transposed, margin * tolerance / remaining)
             solution = solution + self._project(kernel, step)
             residual = self._project(cokernel, target - multiply(solution))
             before, remaining = remaining, norm(self._comm, residual) / size

@@ -29,6 +29,8 @@ from .cache import CacheScope, OperatorCache
 from .cut import Cut, State
 from .dataflow import DataFlow
 from .nodes import Values
+from .segments import within
+from .solves import SolveNode
 from .sweeps import Sweeps, evaluate
 from .translate import translate
 from .wrappers import Combination, Unwrapped
@@ -69,6 +71,7 @@ class Model:
             self.objective_variable = Jhat.functional.block_variable
             self._read_tape(Jhat.tape, state, check)
             self.cache = OperatorCache(self.comm, memory)
+            self._fit_into_budget()
         self.riesz_maps = [control.riesz_map for control in Jhat.controls]
         self.differentiated = Jhat.derivative_components or range(len(Jhat.controls))
         self.combination = Combination(functional, self.comm)
@@ -96,10 +99,23 @@ class Model:
         if check and self.cut.unread:
             warn(f"{self.cut.unread[0]} Until then, its data has no effect.")
 
+    def _fit_into_budget(self) -> None:
+        """Vectors come first, since an operator is quicker to make again than a step."""
+        cut, needed = self.cut, {*self.cut.variables, *(o.variable for o in self.cut.observed)}
+        self.replay, self.cache.reserved = within(self.cache, cut.replay, needed, self.active)
+        self.differentiated_nodes = cut.model if self.replay is cut.replay else self.replay
+
     @property
     def control_on_tape(self) -> Vector:
         """The control at which Jhat was last evaluated."""
         return self.join_control({v: self.flow.value(v, self.comm) for v in self.control_variables})
+
+    def release(self) -> None:
+        """Free the kept operators. They are made again if they are needed."""
+        self.cache.clear()
+        for node in self.cut.nodes:
+            if isinstance(node, SolveNode):
+                node.equation.release()
 
     def summed(self, vector: Vector) -> Vector:
         """Over the members of the ensemble."""
@@ -137,7 +153,7 @@ class Point:
         given = {**model.constants, **model.split_control(z)}
         try:
             with failing_together(MPI.COMM_SELF if alone else model.members):
-                self.values = values or evaluate(model.cut.replay, given, self.scope)
+                self.values = values or evaluate(model.replay, given, self.scope)
                 self.state = model.states.finite(
                     model.state_of(self.values), "The low-fidelity state"
                 )
@@ -161,7 +177,7 @@ class Point:
 
     @cached_property
     def sweeps(self) -> Sweeps:
-        return Sweeps(self.model.cut.model, self.values, self.model.active, self.scope)
+        return Sweeps(self.model.differentiated_nodes, self.values, self.model.active, self.scope)
 
     def at_cut(self, values: Values, shift: Vector | None = None) -> Values:
         """The part of ``values`` on the cut, with ``shift`` added to the state."""
@@ -185,6 +201,12 @@ class Point:
             **self.at_cut(self.values, shift),
         }
         return evaluate(model.cut.objective, given, self.scope)
+
+    def all_values(self) -> Values:
+        """Also those that the memory budget leaves out. Only the search for a fault needs them."""
+        values = {**self.values, **self.downstream(None)}
+        missing = [node for node in self.model.cut.replay if node.output not in values]
+        return evaluate(missing, values, self.scope)
 
     def own_objective(self, shift: Vector | None) -> float:
         """The number on this member's tape."""

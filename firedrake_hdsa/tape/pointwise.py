@@ -115,7 +115,8 @@ class LinearSum:
         self._terms = terms
 
     def value(self, values: Sequence[Vector]) -> Vector:
-        return np.sum([term.apply(value) for term, value in zip(self._terms, values)], axis=0)
+        first, *others = (term.apply(value) for term, value in zip(self._terms, values))
+        return sum(others, first)
 
     def jacobian(self, i: int, values: Sequence[Vector], scope: CacheScope) -> LinearMap:
         return self._terms[i]

@@ -195,6 +195,7 @@ class _Comparison:
     def mismatch(self) -> Mismatch | None:
         if not self._failures():
             return None
+        self._values = self._point.all_values()
         self._allow_for_loose_solvers()
         if not (failures := self._failures()):
             return None
@@ -255,6 +256,8 @@ class _Comparison:
         The inputs count too, because near a minimum N itself hardly changes with them.
         """
         comm, model, evidence = self._comm, self._point.model, self._evidence
+        if any(v not in self._values for v in [node.output, *node.inputs]):
+            self._values = self._point.all_values()
         value = total(comm, self._values[node.output])
         error = abs(value - total(comm, cast(Vector, evidence.value(node.output))))
         if not isinstance(node, ExplicitNode):

@@ -39,7 +39,8 @@ class SolveNode(Node):
             self._boundary = equation.boundary.with_start()
         self.guess = None if equation.linear else guess
         # The solution on the tape is Newton's second guess, and fixes what a nullspace leaves open.
-        self._recorded = recorded() if equation.settings.nullspace or self.guess else None
+        self._recorded = recorded() if equation.settings.nullspace else None
+        self._second_guess = recorded
 
     def evaluate(self, values: Values, scope: CacheScope, scratch: CacheScope) -> Vector:
         scope.cache.on_solve()
@@ -56,9 +57,10 @@ class SolveNode(Node):
             guess = values.get(self.guess, 0.0) if self.guess else 0.0
             return equation.solve_nonlinear(given, np.where(free, guess, lift), scratch)
         except HDSAError:
-            if recorded is None:
+            if self.guess is None and recorded is None:
                 raise
-            return equation.solve_nonlinear(given, np.where(free, recorded, lift), scratch)
+            start = np.where(free, self._second_guess(), lift)
+            return equation.solve_nonlinear(given, start, scratch)
 
     @property
     def pyadjoint_differs(self) -> bool:

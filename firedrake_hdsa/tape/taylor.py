@@ -20,7 +20,8 @@ from .sweeps import Sweeps, evaluate
 
 TOLERANCE = 1e-2  # one-sided differences of a model with small kinks do no better
 TRANSPOSE_TOLERANCE = 1e-4  # ⟨w, A x⟩ = ⟨Aᵀ w, x⟩ holds up to the solvers' accuracy
-SOLVES = 1e-7  # the residual that derivatives need here; differences need more
+SOLVES = 1e-6  # the residual that derivatives need here
+DIFFERENCES = 1e-8  # and that differences need, at the first step
 STEP = 1e-4  # relative to the control and the state
 FACTORS = 1.0, -1e-2, 1e2, 1e4, 1e8  # of the step: a kink needs less, and round-off more
 
@@ -79,7 +80,8 @@ def _whole_chain_agrees(
     part = model.members.allreduce(dot(comm, derivatives.state_gradient, tangent))
     for h in (factor * step for factor in FACTORS):
         try:
-            with closing(Point(model, point.z + h * direction)) as near:
+            accuracy = model.cache.solving_to(DIFFERENCES * (h == step))
+            with accuracy, closing(Point(model, point.z + h * direction)) as near:
                 moved = Derivatives(near)
         except HDSAError:
             continue
@@ -125,7 +127,7 @@ def _objective_agrees(derivatives: Derivatives, shift: Vector, step: float) -> b
 
 def _refuse(point: Point, direction: Vector, step: float) -> NoReturn:
     """Test each step by itself, and name the one whose derivatives are worst."""
-    model, values = point.model, {**point.values, **point.downstream(None)}
+    model, values = point.model, point.all_values()
     nodes = model.cut.nodes
     tangents = Sweeps(nodes, values, model.active, point.scope).tangent(
         model.split_control(direction)

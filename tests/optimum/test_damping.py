@@ -28,6 +28,7 @@ from firedrake_hdsa import (
     KroneckerPosterior,
     OptimumSensitivity,
     refine_control,
+    suggest_control,
     update_control,
 )
 
@@ -81,6 +82,9 @@ def test_the_loop_does_not_fit_the_noise_and_its_work_is_bounded(noisy):
     assert error(problem.array(result.control), truth) < 0.8 * error(z, truth)
     assert min(result.objectives) < result.objectives[0] / 5
     assert counts[0] < 4 * 200
+    with anywhere(), counting("hdsa.hessian") as counts:
+        suggest_control(Jhat, problem.field(z), problem.u, result.runs)
+    assert counts[0] <= 200
 
 
 def test_samples_and_rank_are_damped_too(noisy):

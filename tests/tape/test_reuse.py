@@ -5,9 +5,13 @@ import sys
 import pytest
 from firedrake import *
 from firedrake.adjoint import *
-from helpers import ROOT, anywhere, combine, counting, error, run
+from helpers import ROOT, anywhere, combine, counting, error, generator, run
+from oracle import Source
+from problems import AdvectionDiffusion, Cube, LongLoop, ShallowWater
 
-from firedrake_hdsa import OptimumSensitivity, update_control
+from firedrake_hdsa import DiscrepancyPrior, OptimumSensitivity, update_control
+from firedrake_hdsa.fields import reporting
+from firedrake_hdsa.tape import cache
 from scripts import SCRIPTS, record, states
 
 LU = "MatLUFactorNum"
@@ -67,6 +71,121 @@ def test_iterative_solvers_stay_iterative(name):
     with counting(LU, "hdsa.linear_solve") as counts:
         OptimumSensitivity(Jhat, z, state).hessian(z)
     assert counts[0] == 0 and counts[1] > 2
+
+
+@pytest.mark.ranks
+def test_the_symbolic_work_does_not_grow_with_the_steps():
+    def counts(steps):
+        problem = ShallowWater(2, steps)
+        Jhat, state = problem.record(False)
+        z = Function(problem.Z)
+        with counting("hdsa.derive", "CreateSparsity", "hdsa.factorise") as found:
+            image = OptimumSensitivity(Jhat, z, state).hessian(problem.wave)
+        with set_working_tape(Jhat.tape):
+            Jhat.derivative()
+            assert error(image, Jhat.hessian(problem.wave)) < 1e-5
+        return found
+
+    few, many = counts(3), counts(6)
+    assert few[:2] == many[:2] and 0 < few[0] <= 3 and many[2] == 2 * few[2]
+
+
+@pytest.mark.ranks
+@pytest.mark.parametrize("name", ["time_loop_nonlinear", "time_loop_summed_from_initial_condition"])
+def test_short_loops_give_the_same_with_no_memory(name):
+    Jhat, z, state, _ = prepared(name)
+    found, expected = (OptimumSensitivity(Jhat, z, state, memory=m).hessian(z) for m in (0, None))
+    assert error(found, expected) < 1e-9
+
+
+@pytest.mark.ranks
+@pytest.mark.quick
+def test_past_the_budget_the_tapes_vectors_are_computed_again():
+    problem = LongLoop(3, steps=24)
+    z = Function(problem.Z).assign(problem.target)
+    Jhat, state = problem.record(False, z)
+    whole = OptimumSensitivity(Jhat, z, state)
+
+    def kept(sensitivity):
+        arrays = sensitivity._problem.point.values.values()
+        return len({id(x if x.base is None else x.base) for x in arrays})
+
+    tight = OptimumSensitivity(
+        Jhat, z, state, memory=whole._problem.model.cache.reserved / 2 / z.comm.size
+    )
+    with counting("SNESSolve") as counts:
+        image = tight.hessian(z)
+    assert error(image, whole.hessian(z)) < 1e-9
+    assert kept(tight) < kept(whole) / 1.5 and 24 < counts[0] < 10 * 24
+    with counting("SNESSolve") as counts:
+        whole.hessian(z)
+    assert counts == [0]
+
+
+def test_the_default_budget_is_within_the_jobs_limit(tmp_path, monkeypatch):
+    (tmp_path / "groups").write_text("3:cpu:/\n0::/job/step\n")
+    (tmp_path / "job/step").mkdir(parents=True)
+    (tmp_path / "job/step/memory.max").write_text("max\n")
+    (tmp_path / "job/memory.max").write_text("1000000\n")
+    monkeypatch.setattr(cache, "GROUPS", tmp_path / "groups")
+    monkeypatch.setattr(cache, "LIMITS", tmp_path)
+    assert cache.default_budget(COMM_SELF) == 500_000
+
+
+@pytest.mark.ranks
+def test_inexact_solves_keep_the_answer_and_save_work():
+    problem = Cube(6)
+    arguments = *problem.low, [problem.first_run]
+    with counting("MatMult") as relaxed:
+        found = update_control(*arguments, check=False)
+    with counting("MatMult") as exact:
+        expected = update_control(*arguments, check=False, solver_parameters={"ksp_rtol": 1e-15})
+    assert error(found, expected, problem.low[1]) < 1e-6 and relaxed[0] < 0.9 * exact[0]
+
+
+def test_samples_reuse_the_products_of_earlier_solves():
+    problem = Source(1e-6)
+    z = problem.field(problem.minimum(0))
+    sensitivity = OptimumSensitivity(problem.record(), z, problem.u)
+    prior, counts = DiscrepancyPrior(problem.V, z, gamma=1, epsilon=0.01, zeta=1), []
+    for number in (1, 10):
+        with counting("hdsa.hessian") as count:
+            sensitivity.sample(prior, number, rng=generator(0))
+        counts += count
+    assert counts[1] < 0.7 * 10 * counts[0]
+
+
+@pytest.mark.parametrize("is_terminal", [False, True])
+def test_slow_work_shows_progress_on_a_terminal_alone(is_terminal, monkeypatch):
+    bars, problem = [], AdvectionDiffusion(cells=30)
+    arguments = *problem.low, [problem.first_run]
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: is_terminal)
+    monkeypatch.setattr(
+        ProgressBar("").__class__, "goto", lambda bar, steps: bars.append(bar.message)
+    )
+    monkeypatch.setattr(reporting, "PATIENCE", 1e9)
+    update_control(*arguments)
+    monkeypatch.setattr(reporting, "PATIENCE", 0.0)
+    update_control(*arguments, progress=False)
+    assert not bars
+    update_control(*arguments)
+    assert ("Linearising, solves" in bars) == is_terminal
+
+
+@pytest.mark.launcher
+def test_memory_stays_flat_over_many_calls_on_two_ranks():
+    code = """
+import resource
+from problems import AdvectionDiffusion
+from firedrake_hdsa import update_control
+problem, peaks = AdvectionDiffusion(cells=30), []
+for _ in range(300):
+    update_control(*problem.low, [problem.first_run])
+    peaks.append(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024)
+print(peaks[-1] - peaks[100])
+"""
+    result = run(sys.executable, "-c", code, ranks=2, cwd=ROOT / "benchmarks")
+    assert max(map(float, result.stdout.split())) < 10  # megabytes
 
 
 @pytest.mark.launcher
