@@ -1,5 +1,6 @@
 """Arrays whose coordinates are known by name: xarray's, and the columns of a table."""
 
+import re
 from collections.abc import Hashable, Mapping
 from functools import partial
 from typing import TYPE_CHECKING
@@ -32,10 +33,12 @@ def _in_order(roles: Mapping[Hashable, int | None], label: str) -> list[Hashable
 
 
 def table_axes(columns: Mapping[str, ArrayLike], dimension: int) -> list[Hashable]:
-    """A last column that the problem has no use for is a field, as a height z may be."""
+    """A further column that varies is a field, such as a height, unless it is plainly z."""
     names = _in_order({name: axis_of(name) for name in columns}, "the table")
-    is_field = len(names) > dimension and len(np.unique(np.asarray(columns[str(names[-1])]))) > 2
-    return names[:-1] if is_field and len(columns) == len(names) else names
+    last = str(names[-1])
+    is_plain = re.fullmatch(r"z( .*)?|(points|coord).*", last.strip().lower())
+    varies = len(names) > dimension and len(np.unique(np.asarray(columns[last]))) > 2
+    return names[:-1] if varies and (len(columns) == len(names) or not is_plain) else names
 
 
 def table_source(columns: Mapping[str, ArrayLike], dimension: int) -> Source:

@@ -59,10 +59,13 @@ def read(function: Function | Cofunction) -> Vector:
 
 
 def write(function: Written, vector: Vector) -> Written:
-    space = function.function_space()
-    for dat, part, span in zip(function.dat, space, spans(space)):
-        values = function.comm.bcast(vector[span]) if is_real(part) else vector[span]
-        dat.data_wo[_nodes(part)] = values.reshape(dat.data_wo.shape)
+    start = 0
+    for dat, space in zip(function.dat, function.function_space()):
+        data, is_shared = dat.data_wo, is_real(space)
+        values = vector[start : start + (0 if is_shared and function.comm.rank else data.size)]
+        start += values.size
+        values = function.comm.bcast(values) if is_shared else values
+        data[_nodes(space)] = values.reshape(data.shape)
     return function
 
 

@@ -29,9 +29,6 @@ class LinearSolver:
         self._matrix, self._vecs = Matrix(operator), operator.createVecs()
         self._factored = self._ksp.pc.getType() in ("lu", "cholesky")
         self._direct = self._factored and self._ksp.type == "preonly" and approximation == operator
-        self._sees_residual = self._ksp.type == "cg"
-        if self._sees_residual:  # which costs CG nothing, and saves it a restart
-            self._ksp.setNormType(PETSc.KSP.NormType.UNPRECONDITIONED)
         self._right, self._left = operator.getNullSpace(), operator.getTransposeNullSpace()
         self._left_is_assumed = bool(self._right and not self._left and self._shares_nullspace())
         if self._left_is_assumed:
@@ -96,12 +93,15 @@ class LinearSolver:
             if ksp.pc.getType() not in _TRANSPOSABLE or ksp.type not in ("gmres", "preonly"):
                 return self._adjoint_solver().apply(rhs, False, rtol)
         scale = norm(self._comm, rhs)  # so that absolute tolerances mean the same for any rhs
-        users_rtol = ksp.rtol
-        ksp.rtol = rtol or users_rtol
+        users = ksp.rtol, ksp.norm_type
+        if rtol and ksp.type == "cg":  # the true residual costs CG nothing, and saves it a restart
+            ksp.rtol, ksp.norm_type = 0.9 * rtol, PETSc.KSP.NormType.UNPRECONDITIONED
+        elif rtol:
+            ksp.rtol = 0.3 * rtol
         with nullcontext() if self._direct else self._prepared.context():
             method = ksp.solveTranspose if transposed else ksp.solve
             solution = call(method, self._vecs[0], self._vecs[1], rhs / scale) * scale
-        ksp.rtol = users_rtol
+        ksp.rtol, ksp.norm_type = users
         if not ksp.is_converged:
             raise SolverFailure(reason_name(ksp))
         return solution
@@ -121,8 +121,7 @@ class LinearSolver:
         if self._left_is_assumed and not transposed:
             self._require_least_squares(rhs, target)
         while remaining > max(tolerance, ROUND_OFF * self._direct):
-            margin = 0.9 if self._sees_residual else 0.3
-            step = self.apply(residual, transposed, margin * tolerance / remaining)
+            step = self.apply(residual, transposed, tolerance / remaining)
             solution = solution + self._project(kernel, step)
             residual = self._project(cokernel, target - multiply(solution))
             before, remaining = remaining, norm(self._comm, residual) / size

@@ -20,7 +20,7 @@ from .solves import SolveNode
 from .sweeps import Sweeps, evaluate
 
 COPIES = 4  # of each value: two replays, a tangent, and the multipliers of both
-OBJECTS = 6e3  # the bytes of Python objects for each node, on each rank
+OBJECTS = 1.2e4  # the bytes of Python objects for each node on each rank, as measured
 
 
 class Segment(Node):

@@ -249,6 +249,12 @@ def test_components_and_mixed_spaces_by_name(V, folder):
     assert error(as_function(W, folder / "w.h5"), expected) < 1e-12
 
 
+def test_a_column_that_is_named_like_an_axis_may_be_a_field(V):
+    x, y = grid(X, Y).T
+    columns = {"X [m]": x, "Y [m]": y, "height": temperature(x, y), "p": 0 * x}
+    assert error(as_function(V, columns, name="height"), exact(V)) < 1e-12
+
+
 def test_dates(V, folder):
     data = as_xarray().assign_coords(time=pandas.date_range("2020-03-01", periods=3))
     if COMM_WORLD.rank == 0:
