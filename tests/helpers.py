@@ -1,5 +1,6 @@
 """What several test files share. Nothing here calls the package."""
 
+import itertools
 import os
 import subprocess
 import warnings
@@ -13,6 +14,7 @@ from firedrake.adjoint import *
 from firedrake_hdsa import HDSAWarning
 
 ROOT = Path(__file__).parent.parent
+_STAGES = itertools.count()
 
 
 @contextmanager
@@ -99,12 +101,12 @@ def run(*command, ranks=None, check=True, **options):
 
 @contextmanager
 def counting(*events):
-    """How often each PETSc event happens, as a list that is filled on exit."""
+    """How often each PETSc event happens, as a list that is filled on exit.
+
+    Each count has a stage of its own, since PETSc stops counting an event that an error has left.
+    """
     PETSc.Log.begin()
-
-    def counts():
-        return np.array([PETSc.Log.Event(name).getPerfInfo()["count"] for name in events])
-
-    before, result = counts(), []
-    yield result
-    result.extend(counts() - before)
+    stage, result = PETSc.Log.Stage(f"count {next(_STAGES)}"), []
+    with stage:
+        yield result
+        result.extend(PETSc.Log.Event(name).getPerfInfo(stage.id)["count"] for name in events)

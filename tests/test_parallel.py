@@ -11,15 +11,7 @@ from helpers import ROOT, run
 @pytest.mark.parametrize(("ranks", "marks"), [(2, "ranks"), (3, "ranks and quick")])
 def test_on_several_ranks(ranks, marks):
     # A rank that fails alone would leave the others waiting, so the first failure aborts.
-    options = [
-        "-m",
-        marks,
-        "-q",
-        "-x",
-        "-p",
-        "no:cacheprovider",
-        "--timeout=300",
-        "--timeout-method=thread",
-    ]
+    options = "-q -x --color=no --disable-warnings -p no:cacheprovider".split()
+    options += ["-m", marks, "--timeout=300", "--timeout-method=thread"]
     result = run(sys.executable, "-m", "pytest", *options, ranks=ranks, cwd=ROOT, timeout=2300)
     assert result.stdout.count(" passed") == ranks

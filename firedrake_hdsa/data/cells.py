@@ -90,7 +90,8 @@ class _Search:
         probe = require("vtkmodules.vtkFiltersCore").vtkProbeFilter()
         probe.SetInputData(pyvista.PolyData(self.x))
         probe.SetSourceData(source)
-        probe.SetCellLocatorPrototype(self._locator)
+        name = "SetCellLocator" if hasattr(probe, "SetCellLocator") else "SetCellLocatorPrototype"
+        getattr(probe, name)(self._locator)  # renamed in VTK 9.7
         probe.SetComputeTolerance(False)
         probe.SetTolerance(1e-12 * source.length)
         probe.Update()

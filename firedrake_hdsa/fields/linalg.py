@@ -1,6 +1,7 @@
 """PETSc's matrices and Krylov solvers, applied to plain vectors."""
 
 from collections.abc import Callable, Mapping
+from functools import cached_property
 from typing import Any, TypeAlias
 
 import firedrake as fd
@@ -11,7 +12,7 @@ from mpi4py import MPI
 from ufl import Form
 
 from ..errors import HDSAError
-from .vectors import Action, Space, Vector, anywhere, largest
+from .vectors import Action, Space, Vector, anywhere, dot, largest
 
 Parameters: TypeAlias = Mapping[str, Any]  # PETSc or form compiler options
 
@@ -19,6 +20,7 @@ Parameters: TypeAlias = Mapping[str, Any]  # PETSc or form compiler options
 DIRECT_LIMIT = {2: 1_000_000, 3: 30_000}
 # For matrices that are well conditioned on every mesh.
 MASS_PARAMETERS = {"ksp_type": "cg", "pc_type": "bjacobi", "sub_pc_type": "icc"}
+ORTHOGONAL = 25  # of CG's first residuals: the eigenvectors that it finds early lie in their span
 
 
 def reason_name(solver: PETSc.KSP | PETSc.TAO) -> str:
@@ -75,6 +77,24 @@ class Matrix:
         self.mat.getDiagonal(self._left)
         return self._left.array_r.copy()
 
+    def probes(self) -> np.ndarray:
+        """Three random vectors, the same each time."""
+        shape = 3, self._right.local_size
+        return np.random.default_rng(self.mat.comm.rank).standard_normal(shape)
+
+    def is_round_off(self, product: Vector, size: float) -> bool:
+        """For a product of the transpose with a vector of entries near ``size``.
+
+        Each row is judged by its own scale, which in SI units may be anything.
+        """
+        scales = sum(np.abs(self.transpose(probe)) for probe in self.probes())
+        return not anywhere(self.mat.comm.tompi4py(), np.abs(product) > 1e-9 * size * scales)
+
+    @cached_property
+    def is_symmetric(self) -> bool:
+        probe = self.probes()[0]
+        return self.is_round_off(self.apply(probe) - self.transpose(probe), 1.0)
+
     @property
     def nbytes(self) -> float:
         """On all ranks: its objects, and a value and an index for each entry, or a guess."""
@@ -123,6 +143,7 @@ def krylov(
 
     Returns the solution, the number of steps, and the reason if it did not converge.
     ``is_enough`` may end CG sooner. It gets the KSP, the residual's norm, and the first one's.
+    With it, CG also reorthogonalises, since its steps must be dear.
     """
     scale = largest(comm, rhs)
     if scale == 0:
@@ -142,6 +163,7 @@ def krylov(
         options.set_from_options(ksp)
         if is_enough is not None and ksp.type == "cg":
             _end_sooner(ksp, is_enough)
+            shells[1].action = _reorthogonalising(comm, preconditioner)
         with options.inserted_options():
             solution = call(ksp.solve, source, target, rhs / scale) * scale
         for shell in shells:
@@ -153,6 +175,25 @@ def krylov(
     finally:
         ksp.destroy()
         matrix.destroy()
+
+
+def _reorthogonalising(comm: MPI.Comm, preconditioner: Action) -> Action:
+    """r ← r − Σ_j (z_j · r / z_j · r_j) r_j before each z = P r.
+
+    The sum is zero in exact arithmetic. Left in, round-off makes CG find each large eigenvalue
+    again every few steps.
+    """
+    earlier: list[tuple[Vector, Vector]] = []
+
+    def apply(residual: Vector) -> Vector:
+        for old, image in earlier:
+            residual = residual - dot(comm, image, residual) * old
+        result = preconditioner(residual)
+        if len(earlier) < ORTHOGONAL and (square := dot(comm, residual, result)) > 0:
+            earlier.append((residual / square, result))
+        return result
+
+    return apply
 
 
 def _end_sooner(ksp: PETSc.KSP, is_enough: Callable[[PETSc.KSP, float, float], bool]) -> None:

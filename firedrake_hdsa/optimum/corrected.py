@@ -43,8 +43,8 @@ class CorrectedObjective:
         derivatives, summed = self._derivatives, point.model.summed
 
         def hessian(direction: Vector) -> Vector:
-            control, state = derivatives.second(direction, discrepancy.slope(direction))
-            return control + summed(discrepancy.transpose(state))
+            change = derivatives.second(direction, discrepancy.slope(direction))
+            return change.gradient + summed(discrepancy.transpose(change.state_gradient))
 
         gradient = derivatives.gradient + summed(discrepancy.transpose(derivatives.state_gradient))
         return derivatives.value, gradient, hessian

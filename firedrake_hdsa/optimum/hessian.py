@@ -123,7 +123,7 @@ class HessianSolver:
 
     def apply(self, direction: Vector, damping: float = 0.0) -> Vector:
         """(H + damping W) direction"""
-        image = self._derivatives.second(direction * self._selected)[0] * self._selected
+        image = self._derivatives.second(direction * self._selected).gradient * self._selected
         return image + damping * self.metric(direction) if damping else image
 
     def _fieldwise(self, choose: Callable[[FieldMatrices, bool], Action], x: Vector) -> Vector:

@@ -57,7 +57,7 @@ def gradient_perturbation(problem: LinearisedProblem, discrepancy: Discrepancy) 
     """
     derivatives, point = problem.derivatives, problem.point
     weight = derivatives.state_gradient
-    result, _ = derivatives.second(None, discrepancy.at(problem.optimum, point.state))
+    result = derivatives.second(None, discrepancy.at(problem.optimum, point.state)).gradient
     if discrepancy.gain is not None:
         result = result + point.adjoint(discrepancy.gain * weight)
     return result + problem.model.summed(discrepancy.transpose(weight))

@@ -10,9 +10,11 @@ from firedrake.petsc import PETSc
 from ufl import Form
 
 from ..fields.internals import field_hooks, solver_context
-from ..fields.linalg import Parameters
+from ..fields.linalg import DIRECT_LIMIT, Matrix, Parameters
 from ..fields.reporting import stage
 from .settings import DIRECT, Settings
+
+LARGE = 20_000  # unknowns: below this, the factorisation is a small part of a solve
 
 
 @dataclass(frozen=True)
@@ -95,7 +97,27 @@ class FromForms:
         self.mats, self.ksp = self._assembler.assemble(), self._assembler.solver.snes.ksp
         with self.context():
             self.ksp.setOperators(*self.mats)
+            if settings.is_plain_mumps and self._suits_ldl():
+                self._use_ldl()
             self.ksp.setUp()
+
+    def _suits_ldl(self) -> bool:
+        matrix, approximation = self.mats
+        is_whole = matrix == approximation and matrix.type in ("seqaij", "mpiaij")
+        is_lu = (self.ksp.type, self.ksp.pc.getType()) == ("preonly", "lu")
+        return is_whole and is_lu and matrix.size[0] >= LARGE and Matrix(matrix).is_symmetric
+
+    def _use_ldl(self) -> None:
+        """MUMPS's L D Lᵀ pivots, so it takes a saddle point too, in half the memory of its L U."""
+        pc, space = self.ksp.pc, self._assembler.space
+        pc.setType("cholesky")
+        pc.setFactorSolverType("mumps")
+        pc.setFactorSetUpSolverType()
+        factor = pc.getFactorMatrix()
+        factor.setMumpsIcntl(14, 200)  # Firedrake's room for delayed pivots, in percent
+        if space.mesh().topological_dimension == 2 and space.dim() <= DIRECT_LIMIT[2]:
+            factor.setMumpsIcntl(7, 6)  # minimum degree, as for the prior
+            factor.setMumpsIcntl(12, 1)  # on the matrix's own graph
 
     def context(self) -> AbstractContextManager[object]:
         return solver_context(self._assembler.solver)

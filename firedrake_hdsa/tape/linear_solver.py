@@ -1,7 +1,6 @@
 """Solves with one matrix and its transpose, whose residuals are verified."""
 
 from contextlib import nullcontext
-from functools import cached_property
 
 import numpy as np
 from firedrake.petsc import PETSc
@@ -9,11 +8,11 @@ from mpi4py import MPI
 
 from ..errors import HDSAError
 from ..fields.linalg import Matrix, call, reason_name
-from ..fields.vectors import Vector, anywhere, largest, norm
+from ..fields.vectors import Vector, largest, norm
 from .ksp import Prepared
 
-ROUND_OFF = 1e-8  # one that a direct solver is not asked to improve on
-ACCEPTED = 1e-6  # the most that is accepted where round-off stops either earlier
+ROUND_OFF = 1e-8  # the relative residual that a direct solver is not asked to improve on
+ACCEPTED = 1e-6  # the most that is accepted where round-off stops a solver earlier
 OVERHEAD = 2e5  # the bytes of a solver, whatever its size: measured with MUMPS
 _TRANSPOSABLE = {"lu", "ilu", "jacobi", "pbjacobi", "bjacobi", "asm", "none"}
 
@@ -35,27 +34,10 @@ class LinearSolver:
             self._left = self._right
         self._adjoint: LinearSolver | None = None
 
-    def _probes(self) -> np.ndarray:
-        shape = 3, self._vecs[0].local_size
-        return np.random.default_rng(self._comm.rank).standard_normal(shape)
-
-    def _vanishes(self, vector: Vector, size: float) -> bool:
-        """For a product of the transpose with a vector of entries near ``size``.
-
-        Each row is judged by its own scale, which in SI units may be anything.
-        """
-        scales = sum(np.abs(self._matrix.transpose(probe)) for probe in self._probes())
-        return not anywhere(self._comm, np.abs(vector) > 1e-9 * size * scales)
-
     def _shares_nullspace(self) -> bool:
         """Whether the nullspace is the transpose's too."""
-        null = self.null_part(self._probes()[0])
-        return self._vanishes(self._matrix.transpose(null), largest(self._comm, null))
-
-    @cached_property
-    def _symmetric(self) -> bool:
-        probe = self._probes()[0]
-        return self._vanishes(self._matrix.apply(probe) - self._matrix.transpose(probe), 1.0)
+        null = self.null_part(self._matrix.probes()[0])
+        return self._matrix.is_round_off(self._matrix.transpose(null), largest(self._comm, null))
 
     @property
     def nbytes(self) -> float:
@@ -88,7 +70,7 @@ class LinearSolver:
         """One call of the solver, with ``rtol`` in place of the user's."""
         ksp = self._ksp
         if transposed and not (self._direct and ksp.pc.getType() == "lu"):
-            if self._symmetric:
+            if self._matrix.is_symmetric:
                 return self.apply(rhs, False, rtol)
             if ksp.pc.getType() not in _TRANSPOSABLE or ksp.type not in ("gmres", "preonly"):
                 return self._adjoint_solver().apply(rhs, False, rtol)
@@ -137,7 +119,7 @@ class LinearSolver:
     def _is_backward_stable(self, solution: Vector, residual: Vector, transposed: bool) -> bool:
         """Whether ‖b − A x‖ is the round-off of A x itself, as for an ill-conditioned matrix."""
         multiply = self._matrix.transpose if transposed else self._matrix.apply
-        terms = norm(self._comm, multiply(solution * self._probes()[0]))
+        terms = norm(self._comm, multiply(solution * self._matrix.probes()[0]))
         size = norm(self._comm, residual)
         return size <= 1e-13 * terms and size <= 1e-2 * norm(self._comm, multiply(solution))
 

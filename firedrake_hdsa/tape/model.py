@@ -2,6 +2,7 @@
 
 from collections import Counter
 from functools import cached_property
+from typing import NamedTuple
 
 import firedrake as fd
 import numpy as np
@@ -260,6 +261,14 @@ class Partials:
         return self._point.model.state_of(self.second(self._point.at_cut({}, shift)))
 
 
+class Change(NamedTuple):
+    """Of the derivatives and of S, along one direction."""
+
+    gradient: Vector
+    state_gradient: Vector
+    state: Vector
+
+
 class Derivatives:
     """The derivatives of J(S(z) + shift, z) at a point.
 
@@ -293,9 +302,7 @@ class Derivatives:
         return self.point.at_cut(values, extra)
 
     @stage("hessian")
-    def second(
-        self, direction: Vector | None, shift: Vector | None = None
-    ) -> tuple[Vector, Vector]:
+    def second(self, direction: Vector | None, shift: Vector | None = None) -> Change:
         """How `gradient` and `state_gradient` change with the control and with the shift.
 
         With ż = ``direction`` and u̇ = S′ ż + ``shift``, the second is w = J_uu u̇ + J_uz ż, and the
@@ -309,7 +316,8 @@ class Derivatives:
         with failing_together(model.members):
             through_state = point.sweeps.second(self._seconds, tangents, self._amplified(direct))
         change = model.summed(model.join_control(direct, through_state))
-        return model.controls.finite(change, "The objective's Hessian"), model.state_of(direct)
+        model.controls.finite(change, "The objective's Hessian")
+        return Change(change, model.state_of(direct), model.state_of(tangents))
 
     @stage("hessian")
     def mixed_hessian(self, direction: Vector, share: float, weight: Action) -> Vector:

@@ -61,6 +61,13 @@ class Settings:
         return values.isdisjoint(("python", "matfree", "mg", "patch", "is", "ams", "ads"))
 
     @property
+    def is_plain_mumps(self) -> bool:
+        """Whether a factorisation would be by MUMPS, with no options of the user's."""
+        given = self._with_command_line
+        is_tuned = any("mumps_" in name for name in given) or self.nullspace is not None
+        return given.get("pc_factor_mat_solver_type", "mumps") == "mumps" and not is_tuned
+
+    @property
     def tolerance(self) -> float:
         """The loosest tolerance that the user's solver may have stopped at."""
         given = self._with_command_line

@@ -43,7 +43,7 @@ def check_derivatives(derivatives: Derivatives, riesz: Action) -> Outcome:
         return "not possible"
     direction = direction / size
     with model.cache.solving_to(SOLVES):
-        tangent = point.tangent(direction)
+        curved, _, tangent = derivatives.second(direction)
     pairs = [(direction[span], point.z[span]) for span in model.controls.entries]
     pairs += [(tangent[span], point.state[span]) for span in read]
     rates = [norm(comm, change) / size for change, old in pairs if (size := norm(comm, old))]
@@ -51,7 +51,7 @@ def check_derivatives(derivatives: Derivatives, riesz: Action) -> Outcome:
     forward = members.allreduce(dot(comm, weight, tangent))
     if not (
         abs(forward / dot(comm, adjoint, direction) - 1) <= TRANSPOSE_TOLERANCE
-        and _whole_chain_agrees(derivatives, direction, tangent, weight, step)
+        and _whole_chain_agrees(derivatives, direction, tangent, curved, weight, step)
         and _objective_agrees(derivatives, tangent, step)
     ):
         with failing_together(members):
@@ -69,12 +69,16 @@ def _trapezoid_error(change: float, slopes: tuple[float, float], size: float) ->
 
 
 def _whole_chain_agrees(
-    derivatives: Derivatives, direction: Vector, tangent: Vector, weight: Vector, step: float
+    derivatives: Derivatives,
+    direction: Vector,
+    tangent: Vector,
+    curved: Vector,
+    weight: Vector,
+    step: float,
 ) -> bool:
     """The state, the objective and the gradient, against the tangent, the gradient and H."""
     point, model = derivatives.point, derivatives.point.model
-    with model.cache.solving_to(SOLVES):
-        comm, curved = model.comm, derivatives.second(direction)[0]
+    comm = model.comm
     # At a minimum the slope is the difference of two parts, which each count.
     slope = dot(comm, derivatives.gradient, direction)
     part = model.members.allreduce(dot(comm, derivatives.state_gradient, tangent))

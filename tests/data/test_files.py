@@ -316,8 +316,6 @@ def test_a_control_at_points(V, folder):
         write_control(None, control, at=points)
     found = write_control(folder / "z.csv", control, at=points, name="f", outside=0.0)
     assert found == pytest.approx(np.array([[1.3, -1.9], [2.0, -1.5], [0.0, 0.0]]))
-    frame = pandas.read_csv(folder / "z.csv", float_precision="round_trip")
-    assert (
-        list(frame) == ["x", "y", "z", "f_0", "f_1"]
-        and (frame.values == np.c_[points, found]).all()
-    )
+    table = np.genfromtxt(folder / "z.csv", delimiter=",", names=True)
+    assert table.dtype.names == ("x", "y", "z", "f_0", "f_1")
+    assert (np.array(table.tolist()) == np.c_[points, found]).all()

@@ -107,7 +107,7 @@ def test_a_sphere(kind):
         points = vertices(UnitCubedSphereMesh(4, comm=COMM_SELF))
         data = points, points @ [1, 2, 3]
     elif kind == "cells":
-        data = pyvista.Sphere(1.0, theta_resolution=60, phi_resolution=40)
+        data = pyvista.Sphere(radius=1.0, theta_resolution=60, phi_resolution=40)
         data["u"] = data.points @ [1, 2, 3]
     else:
         east, north = np.arange(0, 360, 3.0), np.arange(88.0, -89, -4)

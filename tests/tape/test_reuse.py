@@ -7,11 +7,11 @@ from firedrake import *
 from firedrake.adjoint import *
 from helpers import ROOT, anywhere, combine, counting, error, generator, run
 from oracle import Source
-from problems import AdvectionDiffusion, Cube, LongLoop, ShallowWater
+from problems import AdvectionDiffusion, Cube, LongLoop, ShallowWater, Stokes
 
 from firedrake_hdsa import DiscrepancyPrior, OptimumSensitivity, update_control
 from firedrake_hdsa.fields import reporting
-from firedrake_hdsa.tape import cache
+from firedrake_hdsa.tape import cache, ksp
 from scripts import SCRIPTS, record, states
 
 LU = "MatLUFactorNum"
@@ -43,7 +43,6 @@ def test_a_linear_model_is_factorised_once_for_all_steps_runs_and_checks(name):
 def test_a_hessian_action_costs_two_triangular_solves_for_each_solve(name, solves):
     Jhat, z, state, _ = prepared(name)
     sensitivity = OptimumSensitivity(Jhat, z, state)
-    # Not PCApply, which PETSc no longer counts once any preconditioner has failed to set up.
     with counting(
         LU, "MatAssemblyEnd", "MatSolve", "MatSolveTranspos", "hdsa.linear_solve"
     ) as counts:
@@ -71,6 +70,30 @@ def test_iterative_solvers_stay_iterative(name):
     with counting(LU, "hdsa.linear_solve") as counts:
         OptimumSensitivity(Jhat, z, state).hessian(z)
     assert counts[0] == 0 and counts[1] > 2
+
+
+@pytest.mark.ranks
+@pytest.mark.parametrize("is_symmetric", [True, False])
+def test_a_large_symmetric_system_keeps_half_a_factorisation(is_symmetric, monkeypatch):
+    """Stokes flow is a saddle point, and inertia makes it unsymmetric."""
+    flow = Stokes()
+    z = Function(flow.Z).assign(Constant([1.0, 2.0]))
+    Jhat, state = flow.record(not is_symmetric, z)
+    expected = OptimumSensitivity(Jhat, z, state, check=False).hessian(z)
+    monkeypatch.setattr(ksp, "LARGE", flow.V.dim())
+    with counting(LU) as counts:
+        found = OptimumSensitivity(Jhat, z, state, check=False).hessian(z)
+    assert error(found, expected) < 1e-9 and (counts == [0]) == is_symmetric
+
+
+@pytest.mark.ranks
+def test_reorthogonalising_saves_steps():
+    problem, summaries = Source(1e-7), []
+    optimum, expected = (problem.minimum(s) for s in (0, problem.array(problem.shift)))
+    for parameters in ({}, {"ksp_rtol": 1e-10}):
+        options = {"solver_parameters": parameters, "report": summaries.append, "check": False}
+        assert error(problem.update(problem.record(), optimum, **options), expected, optimum) < 1e-6
+    assert summaries[0].cg_steps < 0.6 * summaries[1].cg_steps
 
 
 @pytest.mark.ranks
