@@ -325,6 +325,8 @@ class ShallowWater(Problem):
 class LongLoop(Problem):
     """Nonlinear steps, of which the objective reads the last. The expensive model has a drift."""
 
+    bcs = ()
+
     def __init__(self, n=16, steps=2000):
         self.Z = self.V = FunctionSpace(UnitSquareMesh(n, n), "CG", 1)
         x, y = SpatialCoordinate(self.V.mesh())
@@ -334,7 +336,7 @@ class LongLoop(Problem):
         u, old, v = Function(self.V), Function(self.V), TestFunction(self.V)
         F = (Constant(self.steps) * (u - old) + u**3 + Constant(0.2 * high) * u.dx(0) - z) * v * dx
         F += 0.05 * inner(grad(u), grad(v)) * dx
-        solver = NonlinearVariationalSolver(NonlinearVariationalProblem(F, u))
+        solver = NonlinearVariationalSolver(NonlinearVariationalProblem(F, u, self.bcs))
         for _ in range(self.steps):
             solver.solve()
             old.assign(u)

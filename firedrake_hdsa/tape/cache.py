@@ -6,8 +6,9 @@ import resource
 from collections import Counter, OrderedDict
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import contextmanager, suppress
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Protocol, TypeVar, cast
+from typing import Generic, Protocol, TypeAlias, TypeVar, cast
 
 from mpi4py import MPI
 
@@ -25,7 +26,8 @@ class Operator(Protocol):
     def destroy(self) -> None: ...
 
 
-Kept = TypeVar("Kept", bound=Operator)
+Item = TypeVar("Item", bound=Operator)
+Key: TypeAlias = tuple[int, bytes]  # the number of a kind, and a hash of values
 
 
 def _job_limits() -> Iterator[int]:
@@ -64,10 +66,11 @@ class OperatorCache:
         if budget is None:
             budget = default_budget(comm)
         self.budget = comm.size * positive(budget, "memory", or_zero=True)
-        self._items: OrderedDict[Hashable, tuple[Operator, float]] = OrderedDict()
+        self._items: OrderedDict[Key, tuple[Operator, float]] = OrderedDict()
         self._used = self.reserved = 0.0  # the second is for vectors
-        self.references: Counter[Hashable] = Counter()
-        self.is_full = False
+        self.references: Counter[Key] = Counter()
+        self._held: Counter[int] = Counter()  # for each kind
+        self._sizes: dict[int, float] = {}  # of each kind's latest
         self.kinds: dict[Hashable, int] = {}
         self.on_solve: Callable[[], None] = lambda: None
         self.tolerance = TARGET  # of the solves with these operators
@@ -81,22 +84,34 @@ class OperatorCache:
         finally:
             self.tolerance = before
 
-    def fetch(self, key: Hashable, build: Callable[[], Kept]) -> Kept:
+    def holds(self, key: Key) -> bool:
+        return key in self._items
+
+    def has_room_for(self, key: Key) -> bool:
+        """The first of a kind always gets room, since all steps may share it."""
+        room = self.budget - self.reserved - self._used
+        return key in self._items or not self._held[key[0]] or self._sizes[key[0]] <= room
+
+    def fetch(self, key: Key, build: Callable[[], Item]) -> Item:
         if key in self._items:
             self._items.move_to_end(key)
-            return cast(Kept, self._items[key][0])
+            return cast(Item, self._items[key][0])
         item = build()
-        self._items[key] = item, self.comm.bcast(item.nbytes)
-        self._used += self._items[key][1]
-        while self._used + self.reserved > self.budget and len(self._items) > 1:
-            self.drop(next(iter(self._items)))
-            self.is_full = True
+        self._sizes[key[0]] = nbytes = self.comm.bcast(item.nbytes)
+        while self._used + nbytes + self.reserved > self.budget:
+            if (oldest := next((k for k, (_, n) in self._items.items() if n), None)) is None:
+                break
+            self.drop(oldest)
+        self._items[key] = item, nbytes
+        self._used += nbytes
+        self._held[key[0]] += 1
         return item
 
-    def drop(self, key: Hashable) -> None:
+    def drop(self, key: Key) -> None:
         if key in self._items:
             item, nbytes = self._items.pop(key)
             self._used -= nbytes
+            self._held[key[0]] -= 1
             item.destroy()
 
     def clear(self) -> None:
@@ -104,30 +119,48 @@ class OperatorCache:
             self.drop(key)
 
 
+@dataclass(frozen=True, slots=True)
+class Kept(Generic[Item]):
+    """Call it for the operator, which is valid until the next such call of any."""
+
+    cache: OperatorCache
+    key: Key
+    build: Callable[[], Item]
+
+    def __call__(self) -> Item:
+        return self.cache.fetch(self.key, self.build)
+
+    @property
+    def is_held(self) -> bool:
+        return self.cache.holds(self.key)
+
+    @property
+    def fits(self) -> bool:
+        """If not, it would only push out another step's, and be gone before its next use."""
+        return self.cache.has_room_for(self.key)
+
+
 class CacheScope:
     """The operators that one computation uses. An operator goes when its last scope is closed."""
 
     def __init__(self, cache: OperatorCache) -> None:
         self.cache = cache
-        self._keys: dict[Hashable, None] = {}  # ordered, so that all ranks destroy in step
+        self._keys: dict[Key, None] = {}  # ordered, so that all ranks destroy in step
 
     def keep(
-        self, kind: Hashable, values: Sequence[Vector], build: Callable[[], Kept]
-    ) -> Callable[[], Kept]:
-        """A getter for what ``build`` makes, which depends on ``kind`` and ``values`` alone.
-
-        What it returns is valid until the next call of any getter.
-        """
+        self, kind: Hashable, values: Sequence[Vector], build: Callable[[], Item]
+    ) -> Kept[Item]:
+        """What ``build`` makes, which depends on ``kind`` and ``values`` alone."""
         digest = hashlib.sha256()
         for value in values:
             digest.update(value.tobytes())
         # A kind may hold UFL elements, which are slow to hash.
         number = self.cache.kinds.setdefault(kind, len(self.cache.kinds))
-        key = number, tuple(self.cache.comm.allgather(digest.digest()))
+        key = number, hashlib.sha256(b"".join(self.cache.comm.allgather(digest.digest()))).digest()
         if key not in self._keys:
             self._keys[key] = None
             self.cache.references[key] += 1
-        return lambda: self.cache.fetch(key, build)
+        return Kept(self.cache, key, build)
 
     def close(self) -> None:
         for key in self._keys:

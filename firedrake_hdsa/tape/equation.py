@@ -12,14 +12,16 @@ from ufl import Form
 from ..errors import HDSAError
 from ..fields.internals import solver_context
 from ..fields.linalg import call
+from ..fields.reporting import stage
 from ..fields.vectors import Vector, dot, is_real, norm, read, space_key, total, write
 from .blockmatrix import assembler
 from .boundary import Boundary, constrained_part
-from .cache import CacheScope
+from .cache import CacheScope, Kept, OperatorCache
 from .fallback import to_vector
 from .forms import Assembly, OperatorForm
 from .jacobian import Jacobian
 from .ksp import Assembler, FromForms, LinearSystem, Prepared
+from .lagged import LaggedFactors
 from .settings import Settings
 from .symbolic import Terminal, fill, switches_on, zero_like
 
@@ -57,16 +59,17 @@ class Equation:
         keys = tuple(operator.key for operator in self._operators)
         self._key = keys, boundary.key, settings.key, repr(residual.options)
         self._is_first, self._assemblers = True, dict[int, Assembler]()
+        self.lagged = LaggedFactors(self.space.dim())
 
-    def jacobian(self, values: Sequence[Vector], scope: CacheScope) -> Callable[[], Jacobian]:
-        """A getter for ∂F/∂u at ``values``, set up for solves."""
+    def jacobian(self, values: Sequence[Vector], scope: CacheScope) -> Kept[Jacobian]:
+        """∂F/∂u at ``values``, set up for solves."""
         places = [place for operator in self._operators for place in operator.places]
-
-        def build() -> Jacobian:
-            number = self._number(values) if is_real(self.space) else None
-            return Jacobian(partial(self._prepare, values), self._candidates, scope.cache, number)
-
+        build = partial(self._build, values, scope.cache)
         return scope.keep(self._key, [values[place] for place in places], build)
+
+    def _build(self, values: Sequence[Vector], cache: OperatorCache) -> Jacobian:
+        number = self._number(values) if is_real(self.space) else None
+        return Jacobian(partial(self._prepare, values), self._candidates, cache, number)
 
     def _number(self, values: Sequence[Vector]) -> float:
         self.residual.load(values)
@@ -173,8 +176,9 @@ class Equation:
 class _Newton:
     """The user's nonlinear solver, on the coefficients of an equation."""
 
-    nbytes = 0.0  # at most one is alive for each equation, and only during a replay
+    nbytes = 0.0  # at most one is alive for each equation, and it cannot be spared
 
+    @stage("derive")
     def __init__(self, equation: Equation) -> None:
         self._residual = residual = equation.residual
         self._data = fd.Function(equation.space)

@@ -14,7 +14,7 @@ from ..fields.linalg import Parameters
 from ..fields.restricted import unrestricted
 from ..fields.vectors import Space, Vector, dot, from_number, is_real, read, write
 from .cache import CacheScope
-from .nodes import LinearMap
+from .nodes import Linear, LinearMap
 from .symbolic import Terminal, derivative, fill, terminals, zero_like
 
 Assembler: TypeAlias = Callable[[], Vector]
@@ -67,7 +67,7 @@ class SymbolicMap:
             write(self._direction(direction[0]), direction[1])
         return assembler()
 
-    def jacobian(self, i: int, values: Sequence[Vector], scope: CacheScope) -> LinearMap | None:
+    def jacobian(self, i: int, values: Sequence[Vector], scope: CacheScope) -> Linear | None:
         return self.jacobian_action(i, values)
 
     def jacobian_action(self, i: int, values: Sequence[Vector]) -> LinearMap | None:
@@ -81,7 +81,13 @@ class SymbolicMap:
 
     def hessian(
         self, i: int, j: int, values: Sequence[Vector], weight: Vector, scope: CacheScope
+    ) -> Linear | None:
+        return self.hessian_action(i, j, values, weight)
+
+    def hessian_action(
+        self, i: int, j: int, values: Sequence[Vector], weight: Vector
     ) -> LinearMap | None:
+        """∂²(weight · f)/∂x_i ∂x_j, without a matrix."""
         if self._adjoints(i, j) is None:
             return None
         return LinearMap(

@@ -1,7 +1,8 @@
 """``assemble`` as a map of vectors, with its derivatives kept as matrices."""
 
-from collections.abc import Hashable, Sequence
-from functools import cache
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass
+from functools import cache, partial
 
 import firedrake as fd
 import ufl
@@ -11,9 +12,9 @@ from ufl import BaseForm, Form
 from ..fields.linalg import Parameters
 from ..fields.vectors import Vector, total
 from .blockmatrix import BlockMatrix, assembler, form_blocks
-from .cache import CacheScope
+from .cache import CacheScope, Kept
 from .expressions import Assembler, SymbolicMap
-from .nodes import LinearMap
+from .nodes import Linear, LinearMap
 from .symbolic import Terminal, derivative, signature, terminals
 
 
@@ -25,6 +26,24 @@ class OperatorForm:
         places = {id(coefficient): place for place, coefficient in enumerate(coefficients)}
         self.places = [places[id(terminal)] for terminal in terminals(form)]
         self.key: Hashable = signature(form)
+
+
+@dataclass(frozen=True, slots=True)
+class _Derivative:
+    """A kept matrix. Past the memory budget, each product is assembled by ``action`` instead."""
+
+    matrix: Kept[BlockMatrix]
+    action: Callable[[], LinearMap | None] | None
+
+    def _chosen(self) -> Linear:
+        action = None if self.action is None or self.matrix.fits else self.action()
+        return self.matrix() if action is None else action
+
+    def apply(self, vector: Vector) -> Vector:
+        return self._chosen().apply(vector)
+
+    def transpose(self, vector: Vector) -> Vector:
+        return self._chosen().transpose(vector)
 
 
 class Assembly(SymbolicMap):
@@ -90,40 +109,43 @@ class Assembly(SymbolicMap):
 
     def _matrix(
         self,
-        operator: OperatorForm | None,
+        operator: OperatorForm,
         values: Sequence[Vector],
         weight: Vector | None,
         scope: CacheScope,
-    ) -> LinearMap | None:
-        if operator is None:
-            return None
-
-        def build() -> BlockMatrix:
-            self.load(values, weight)
-            return BlockMatrix(self.comm, operator.form, self._blocks(operator))
-
+    ) -> Kept[BlockMatrix]:
         available = values if weight is None else [*values, weight]
         used = [available[place] for place in operator.places]
-        matrix = scope.keep((operator.key, repr(self.options)), used, build)
-        return LinearMap(lambda x: matrix().apply(x), lambda y: matrix().transpose(y))
+        build = partial(self._build, operator, values, weight)
+        return scope.keep((operator.key, repr(self.options)), used, build)
 
-    def jacobian(self, i: int, values: Sequence[Vector], scope: CacheScope) -> LinearMap | None:
+    def _build(
+        self, operator: OperatorForm, values: Sequence[Vector], weight: Vector | None
+    ) -> BlockMatrix:
+        self.load(values, weight)
+        return BlockMatrix(self.comm, operator.form, self._blocks(operator))
+
+    def jacobian(self, i: int, values: Sequence[Vector], scope: CacheScope) -> Linear | None:
         if i in self._loads:
             return LinearMap(lambda x: self._loads[i] * x, lambda y: self._loads[i] * y)
         if self._matrix_free and self.weight is not None:
             return self.jacobian_action(i, values)
-        return self._matrix(self.jacobian_form(i), values, None, scope)
+        if (operator := self.jacobian_form(i)) is None:
+            return None
+        action = None if self.weight is None else partial(self.jacobian_action, i, values)
+        return _Derivative(self._matrix(operator, values, None, scope), action)
 
     def hessian(
         self, i: int, j: int, values: Sequence[Vector], weight: Vector, scope: CacheScope
-    ) -> LinearMap | None:
+    ) -> Linear | None:
         if i in self._loads or j in self._loads:
             return None
-        # Past the budget, each step's own matrix would be assembled for a single product.
-        if self._matrix_free or (scope.cache.is_full and self.weight is not None):
-            block = super().hessian(i, j, values, weight, scope)
-        else:
-            block = self._matrix(self._hessian_form(i, j), values, weight, scope)
+        block: Linear | None = None
+        action = partial(self.hessian_action, i, j, values, weight)
+        if self._matrix_free:
+            block = action()
+        elif operator := self._hessian_form(i, j):
+            block = _Derivative(self._matrix(operator, values, weight, scope), action)
         if block is None or self.weight is not None:
             return block
         factor = total(self.comm, weight)  # a number's weight is not part of the form

@@ -59,6 +59,11 @@ class Jacobian:
     def nbytes(self) -> float:
         return self._solver.nbytes if self._solver else 0.0
 
+    @property
+    def is_direct(self) -> bool:
+        """Whether it is the factorisation of a regular matrix."""
+        return bool(self._solver and self._solver.is_direct and not self._settings.nullspace)
+
     def destroy(self) -> None:
         if self._solver:
             self._solver.destroy()

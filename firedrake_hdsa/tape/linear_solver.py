@@ -27,7 +27,9 @@ class LinearSolver:
         self._comm = comm
         self._matrix, self._vecs = Matrix(operator), operator.createVecs()
         self._factored = self._ksp.pc.getType() in ("lu", "cholesky")
-        self._direct = self._factored and self._ksp.type == "preonly" and approximation == operator
+        self.is_direct = (
+            self._factored and self._ksp.type == "preonly" and approximation == operator
+        )
         self._right, self._left = operator.getNullSpace(), operator.getTransposeNullSpace()
         self._left_is_assumed = bool(self._right and not self._left and self._shares_nullspace())
         if self._left_is_assumed:
@@ -69,7 +71,7 @@ class LinearSolver:
     def apply(self, rhs: Vector, transposed: bool, rtol: float | None = None) -> Vector:
         """One call of the solver, with ``rtol`` in place of the user's."""
         ksp = self._ksp
-        if transposed and not (self._direct and ksp.pc.getType() == "lu"):
+        if transposed and not (self.is_direct and ksp.pc.getType() == "lu"):
             if self._matrix.is_symmetric:
                 return self.apply(rhs, False, rtol)
             if ksp.pc.getType() not in _TRANSPOSABLE or ksp.type not in ("gmres", "preonly"):
@@ -80,7 +82,7 @@ class LinearSolver:
             ksp.rtol, ksp.norm_type = 0.9 * rtol, PETSc.KSP.NormType.UNPRECONDITIONED
         elif rtol:
             ksp.rtol = 0.3 * rtol
-        with nullcontext() if self._direct else self._prepared.context():
+        with nullcontext() if self.is_direct else self._prepared.context():
             method = ksp.solveTranspose if transposed else ksp.solve
             solution = call(method, self._vecs[0], self._vecs[1], rhs / scale) * scale
         ksp.rtol, ksp.norm_type = users
@@ -102,7 +104,7 @@ class LinearSolver:
         solution, remaining = np.zeros_like(rhs), norm(self._comm, target) / size
         if self._left_is_assumed and not transposed:
             self._require_least_squares(rhs, target)
-        while remaining > max(tolerance, ROUND_OFF * self._direct):
+        while remaining > max(tolerance, ROUND_OFF * self.is_direct):
             step = self.apply(residual, transposed, tolerance / remaining)
             solution = solution + self._project(kernel, step)
             residual = self._project(cokernel, target - multiply(solution))

@@ -5,7 +5,6 @@ dictionaries of our own. None stands for a zero, and does so on all ranks alike.
 """
 
 from collections.abc import Callable, Iterable, Sequence
-from functools import cache
 from itertools import combinations_with_replacement
 from typing import NamedTuple, Protocol, TypeAlias
 
@@ -19,12 +18,21 @@ Values: TypeAlias = dict[BlockVariable, Vector]
 PerInput: TypeAlias = Sequence[Vector | None]
 
 
+class Linear(Protocol):
+    @property
+    def apply(self) -> Action: ...
+
+    @property
+    def transpose(self) -> Action: ...
+
+
 class LinearMap(NamedTuple):
     apply: Action
     transpose: Action
 
 
-BlockHessians: TypeAlias = Callable[[int, int], LinearMap | None]
+# For pairs of inputs, as far as they have been needed.
+BlockHessians: TypeAlias = dict[tuple[int, int], Linear | None]
 # From the tangents of the inputs, of the output and of the weight, to those of the adjoints.
 SecondAdjoint: TypeAlias = Callable[[PerInput, Vector | None, Vector | None], PerInput]
 
@@ -38,12 +46,12 @@ class ExplicitMap(Protocol):
 
     def value(self, values: Sequence[Vector]) -> Vector: ...
 
-    def jacobian(self, i: int, values: Sequence[Vector], scope: CacheScope) -> LinearMap | None:
+    def jacobian(self, i: int, values: Sequence[Vector], scope: CacheScope) -> Linear | None:
         """∂f/∂x_i"""
 
     def hessian(
         self, i: int, j: int, values: Sequence[Vector], weight: Vector, scope: CacheScope
-    ) -> LinearMap | None:
+    ) -> Linear | None:
         """∂²(weight · f)/∂x_i ∂x_j, from input j to the dual of input i."""
 
 
@@ -68,7 +76,12 @@ class ExplicitLinearisation:
         scope: CacheScope,
     ) -> None:
         self._function, self._values, self._active, self._scope = function, values, active, scope
-        self._jacobian = cache(lambda i: function.jacobian(i, values, scope))
+        self._jacobians: dict[int, Linear | None] = {}
+
+    def _jacobian(self, i: int) -> Linear | None:
+        if i not in self._jacobians:
+            self._jacobians[i] = self._function.jacobian(i, self._values, self._scope)
+        return self._jacobians[i]
 
     def tangent(self, tangents: PerInput) -> Vector | None:
         result = None
@@ -85,28 +98,29 @@ class ExplicitLinearisation:
                 result[i] = jacobian.transpose(weight)
         return result
 
-    def hessians(self, weight: Vector) -> BlockHessians:
-        function, values, scope = self._function, self._values, self._scope
-        return cache(lambda i, j: function.hessian(i, j, values, weight, scope))
-
-    def second_order_terms(self, hessians: BlockHessians, tangents: PerInput) -> PerInput:
-        """Σ_j ∂²(w · f)/∂x_i ∂x_j ẋ_j, for each input i."""
+    def second_order_terms(
+        self, weight: Vector, hessians: BlockHessians, tangents: PerInput
+    ) -> PerInput:
+        """Σ_j ∂²(weight · f)/∂x_i ∂x_j ẋ_j, for each input i. ``hessians`` keeps the blocks."""
         result: list[Vector | None] = [None] * len(self._values)
         for i, j in combinations_with_replacement(self._active, 2):
             along_i, along_j = tangents[i], tangents[j]
-            if (along_i is not None or along_j is not None) and (hessian := hessians(i, j)):
-                if along_j is not None:
-                    result[i] = add(result[i], hessian.apply(along_j))
-                if along_i is not None and i != j:
-                    result[j] = add(result[j], hessian.transpose(along_i))
+            if along_i is None and along_j is None:
+                continue
+            if (i, j) not in hessians:
+                hessians[i, j] = self._function.hessian(i, j, self._values, weight, self._scope)
+            if (hessian := hessians[i, j]) and along_j is not None:
+                result[i] = add(result[i], hessian.apply(along_j))
+            if hessian and along_i is not None and i != j:
+                result[j] = add(result[j], hessian.transpose(along_i))
         return result
 
     def adjoint(self, weight: Vector) -> tuple[PerInput, SecondAdjoint]:
-        hessians = self.hessians(weight)
+        hessians: BlockHessians = {}
 
         def second(inputs: PerInput, _: Vector | None, change: Vector | None) -> PerInput:
             first_order = self.transpose(change, self._active)
-            return list(map(add, first_order, self.second_order_terms(hessians, inputs)))
+            return list(map(add, first_order, self.second_order_terms(weight, hessians, inputs)))
 
         return self.transpose(weight, self._active), second
 
@@ -145,3 +159,16 @@ class ExplicitNode(Node):
 
     def linearise(self, values: Values, active: Sequence[int], scope: CacheScope) -> Linearisation:
         return ExplicitLinearisation(self.function, [values[v] for v in self.inputs], active, scope)
+
+
+class CopyNode(ExplicitNode):
+    """y = x. Half the steps of a time loop are such, and need keep nothing of their own."""
+
+    def linearise(self, values: Values, active: Sequence[int], scope: CacheScope) -> Linearisation:
+        return self
+
+    def tangent(self, tangents: PerInput) -> Vector | None:
+        return tangents[0]
+
+    def adjoint(self, weight: Vector) -> tuple[PerInput, SecondAdjoint]:
+        return [weight], lambda inputs, output, change: [change]

@@ -56,6 +56,12 @@ class Assignment:
         self._literals: list[float] = []
         self._formula = self._translate(expression)
 
+    @property
+    def is_copy(self) -> bool:
+        if len(self._operands) != 1 or self._formula != _symbol(0):
+            return False
+        return isinstance(self._operands[0], fd.Function) and not is_number(self._operands[0])
+
     def _translate(self, expression: Expr) -> sympy.Expr:
         for index, operand in enumerate(self._operands):
             if operand is expression:

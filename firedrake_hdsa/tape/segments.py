@@ -14,13 +14,23 @@ from pyadjoint.block_variable import BlockVariable
 
 from ..fields.vectors import Vector
 from .cache import CacheScope, OperatorCache
-from .nodes import ExplicitNode, Linearisation, LinearMap, Node, PerInput, SecondAdjoint, Values
+from .nodes import (
+    CopyNode,
+    ExplicitNode,
+    Linearisation,
+    LinearMap,
+    Node,
+    PerInput,
+    SecondAdjoint,
+    Values,
+)
 from .pointwise import LinearSum
 from .solves import SolveNode
 from .sweeps import Sweeps, evaluate
 
+SHARE = 0.9  # of the budget: the rest is for the operators that the steps share
 COPIES = 4  # of each value: two replays, a tangent, and the multipliers of both
-OBJECTS = 1.2e4  # the bytes of Python objects for each node on each rank, as measured
+OBJECTS = 1.4e4  # the bytes of Python objects for each node on each rank, as measured
 
 
 class Segment(Node):
@@ -38,7 +48,7 @@ class Segment(Node):
 
     def _replay(self, inputs: Sequence[Vector], scope: CacheScope) -> Values:
         with scope.cache.solving_to(0.0):  # it must give the same values each time
-            return evaluate(self._nodes, dict(zip(self.inputs, inputs)), scope)
+            return evaluate(self._nodes, dict(zip(self.inputs, inputs)), scope, again=True)
 
     def evaluate(self, values: Values, scope: CacheScope, scratch: CacheScope) -> Vector:
         values, self._size = self._replay([values[v] for v in self.inputs], scope), 0
@@ -98,6 +108,7 @@ class _Recomputed:
 
 def _bytes(nodes: Sequence[Node], ranks: int) -> float:
     """What the sweeps keep for ``nodes``, on all ranks together."""
+    nodes = [node for node in nodes if not isinstance(node, CopyNode)]
     outputs = (node.output.output for node in nodes)
     unknowns = sum(f.function_space().dim() for f in outputs if hasattr(f, "function_space"))
     return 8.0 * COPIES * unknowns + OBJECTS * ranks * len(nodes)
@@ -150,7 +161,7 @@ def within(
         if isinstance(node, SolveNode) and any(isinstance(n, SolveNode) for n in steps[-1]):
             steps.append([])
         steps[-1].append(node)
-    budget, whole = cache.budget, _bytes(nodes, cache.comm.size)
+    budget, whole = SHARE * cache.budget, _bytes(nodes, cache.comm.size)
     if whole <= budget or len(steps) <= 3:
         return nodes, whole
     # Each level of the nesting holds its own snapshots. Far too few would take far too long.
@@ -158,4 +169,4 @@ def within(
     fitting = (s for s in range(int(room), least, -1) if s * _depth(len(steps), s) <= room)
     snapshots = next(fitting, least)
     kept = whole / len(steps) * snapshots * _depth(len(steps), snapshots)
-    return _nested(steps, needed, snapshots, active), kept
+    return _nested(steps, needed, snapshots, active), min(kept, budget)

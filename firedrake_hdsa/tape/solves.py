@@ -1,7 +1,8 @@
 """A variational solve as a node: replayed with the user's solver, linearised once."""
 
 from collections.abc import Callable, Sequence
-from functools import cached_property
+from functools import cached_property, partial
+from typing import cast
 
 import numpy as np
 from pyadjoint import Block
@@ -11,10 +12,20 @@ from ..errors import HDSAError
 from ..fields import internals
 from ..fields.vectors import Vector, norm
 from .boundary import Boundary
-from .cache import CacheScope
+from .cache import CacheScope, Kept
 from .equation import Equation
 from .jacobian import Jacobian
-from .nodes import ExplicitLinearisation, Linearisation, Node, PerInput, SecondAdjoint, Values, add
+from .nodes import (
+    BlockHessians,
+    ExplicitLinearisation,
+    Linearisation,
+    LinearMap,
+    Node,
+    PerInput,
+    SecondAdjoint,
+    Values,
+    add,
+)
 
 
 class SolveNode(Node):
@@ -111,14 +122,24 @@ class SolveLinearisation:
         )
 
     @cached_property
-    def _jacobian(self) -> Callable[[], Jacobian]:
+    def _jacobian(self) -> Kept[Jacobian]:
         return self._equation.jacobian(self._point, self._scope)
 
     def _solve(self, rhs: Vector, *, transposed: bool) -> Vector:
         """−A⁻¹ rhs or −A⁻ᵀ rhs"""
         self._scope.cache.on_solve()
+        free, multiply = self._boundary.free, partial(self._multiply, transposed)
+        if self._once:
+            return self._jacobian().solve(-rhs * free, transposed=transposed, once=True) * free
+        return self._equation.lagged.solve(self._jacobian, multiply, -rhs * free, transposed) * free
+
+    def _multiply(self, transposed: bool, vector: Vector) -> Vector:
+        """A vector or Aᵀ vector, without the matrix."""
         free = self._boundary.free
-        return self._jacobian().solve(-rhs * free, transposed=transposed, once=self._once) * free
+        matrix = cast(
+            LinearMap, self._equation.residual.jacobian_action(self._unknown, self._point)
+        )
+        return (matrix.transpose if transposed else matrix.apply)(vector * free) * free
 
     def tangent(self, tangents: PerInput) -> Vector | None:
         """u̇ = ġ − A⁻¹ (F_x ẋ + F_u ġ)"""
@@ -140,12 +161,12 @@ class SolveLinearisation:
 
     def adjoint(self, weight: Vector) -> tuple[PerInput, SecondAdjoint]:
         adjoints, multiplier = self._transpose(weight)
-        hessians = self._residual.hessians(multiplier)
+        hessians: BlockHessians = {}
 
         def second(inputs: PerInput, output: Vector | None, change: Vector | None) -> PerInput:
             """With L = λ · F: L_xx ẋ + L_xu u̇, plus the adjoint of ẇ + L_ux ẋ + L_uu u̇."""
             tangents = [*inputs[: self._unknown], output]
-            *direct, on_state = self._residual.second_order_terms(hessians, tangents)
+            *direct, on_state = self._residual.second_order_terms(multiplier, hessians, tangents)
             direct += [None] * len(self._boundary)
             if (change := add(change, on_state)) is None:
                 return direct

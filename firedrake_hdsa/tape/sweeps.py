@@ -1,7 +1,7 @@
 """The chain rule over a list of nodes: forward, tangent, adjoint and second-order adjoint."""
 
 from collections.abc import Container, Iterable, Iterator, Mapping, Sequence
-from contextlib import closing, contextmanager
+from contextlib import closing, contextmanager, nullcontext
 
 from pyadjoint import Block
 from pyadjoint.block_variable import BlockVariable
@@ -53,9 +53,12 @@ def ancestors(
     return found[::-1]
 
 
-def evaluate(nodes: Sequence[Node], values: Values, scope: CacheScope) -> Values:
+def evaluate(
+    nodes: Sequence[Node], values: Values, scope: CacheScope, *, again: bool = False
+) -> Values:
+    """If they will be replayed ``again``, their nonlinear solvers last as long as ``scope``."""
     values = dict(values)
-    with closing(CacheScope(scope.cache)) as scratch:
+    with nullcontext(scope) if again else closing(CacheScope(scope.cache)) as scratch:
         for node in nodes:
             with errors_attributed_to(node.block):
                 values[node.output] = node.evaluate(values, scope, scratch)

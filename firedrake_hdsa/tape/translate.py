@@ -15,7 +15,7 @@ from .cache import CacheScope, OperatorCache
 from .dataflow import DataFlow
 from .fallback import NUMERIC, FallbackNode
 from .graph import Graph
-from .nodes import ExplicitNode, LinearMap, Node
+from .nodes import CopyNode, ExplicitNode, LinearMap, Node
 from .pointwise import Assignment, LinearSum, Pairing, merger, selection
 from .sweeps import errors_attributed_to, evaluate
 from .symbolic import Unsupported, terminals, zero_like
@@ -99,7 +99,8 @@ def _assign(block: Block, output: BlockVariable) -> Node:
         if not number and space_key(source) != space_key(space):
             raise Unsupported
     function = Assignment(space, operands[0] if expression is None else expression, operands)
-    return ExplicitNode(block, dependencies, output, function)
+    kind = CopyNode if function.is_copy else ExplicitNode
+    return kind(block, dependencies, output, function)
 
 
 def _assemble(graph: Graph, block: internals.AssembleBlock, output: BlockVariable) -> list[Node]:

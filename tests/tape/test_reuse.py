@@ -98,6 +98,8 @@ def test_reorthogonalising_saves_steps():
 
 @pytest.mark.ranks
 def test_the_symbolic_work_does_not_grow_with_the_steps():
+    """There are three linear solvers, and a nonlinear one for each of two replays."""
+
     def counts(steps):
         problem = ShallowWater(2, steps)
         Jhat, state = problem.record(False)
@@ -110,7 +112,7 @@ def test_the_symbolic_work_does_not_grow_with_the_steps():
         return found
 
     few, many = counts(3), counts(6)
-    assert few[:2] == many[:2] and 0 < few[0] <= 3 and many[2] == 2 * few[2]
+    assert few[:2] == many[:2] and 0 < few[0] <= 3 + 2 and many[2] == 2 * few[2]
 
 
 @pytest.mark.ranks
@@ -136,13 +138,32 @@ def test_past_the_budget_the_tapes_vectors_are_computed_again():
     tight = OptimumSensitivity(
         Jhat, z, state, memory=whole._problem.model.cache.reserved / 2 / z.comm.size
     )
-    with counting("SNESSolve") as counts:
+    with counting("SNESSolve", "hdsa.derive") as counts:
         image = tight.hessian(z)
     assert error(image, whole.hessian(z)) < 1e-9
-    assert kept(tight) < kept(whole) / 1.5 and 24 < counts[0] < 10 * 24
+    assert kept(tight) < kept(whole) / 1.5 and 24 < counts[0] < 10 * 24 and counts[1] == 0
     with counting("SNESSolve") as counts:
         whole.hessian(z)
     assert counts == [0]
+
+
+@pytest.mark.ranks
+@pytest.mark.parametrize("is_walled", [False, True])
+def test_past_the_budget_a_nearby_steps_factorisation_serves(is_walled):
+    """The drift makes the Jacobian unsymmetric."""
+    problem = LongLoop(64, steps=30)
+    problem.bcs = [DirichletBC(problem.V, 0, 1)] * is_walled
+    z = Function(problem.Z).assign(0.3 * problem.target)
+    Jhat, state = problem.record(True, z)
+    whole = OptimumSensitivity(Jhat, z, state, check=False)
+    expected, kept = whole.hessian(z), whole._problem.model.cache
+    budget = (kept._used + kept.reserved) / 6
+    tight = OptimumSensitivity(Jhat, z, state, check=False, memory=budget / z.comm.size)
+    with counting(LU, "SNESSolve") as counts:
+        assert error(tight.hessian(z), expected) < 1e-8
+    assert counts[0] < 30 / 2 and counts[1] == 0
+    kept = tight._problem.model.cache
+    assert kept._used + kept.reserved <= budget
 
 
 def test_the_default_budget_is_within_the_jobs_limit(tmp_path, monkeypatch):
