@@ -50,8 +50,9 @@ class Equation:
         try:
             self.solver.solve()
         except ConvergenceError:
-            put(self.u, last)
-            raise
+            if not self.solver.snes.getFunctionNorm() < 1e-10:  # else round-off stopped it
+                put(self.u, last)
+                raise
         return get(self.u)
 
     def _matrices(self):
