@@ -172,10 +172,8 @@ def plot_objectives(
     objectives: Sequence[float], *, best: float | None = None, axes: Panels | None = None
 ) -> Panels:
     """The true objective against the number of runs, with the optimal value ``best`` if known."""
-    axes, counts = (
-        _line_axes(axes, "high-fidelity runs", "objective"),
-        np.arange(len(objectives)) + 1,
-    )
+    axes = _line_axes(axes, "high-fidelity runs", "objective")
+    counts = np.arange(len(objectives)) + 1
     axes.plot(counts, objectives, "o", label="measured")
     axes.step(
         counts, np.minimum.accumulate(objectives), where="post", zorder=1, label="best so far"

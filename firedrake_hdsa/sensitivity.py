@@ -54,8 +54,8 @@ class OptimumSensitivity:
     check
         Whether to check the tape and its derivatives, and warn about the inputs.
     memory
-        The bytes of factorisations and matrices that each rank may keep. The default is the rank's
-        share of half the memory that the machine, container or batch job has.
+        The bytes of factorisations, matrices and the tape's vectors that each rank may keep. The
+        default is the rank's share of half the memory that the machine, container or job has.
     progress
         Whether to show progress bars on rank 0. By default they appear on a terminal, once a
         stage has taken three seconds.

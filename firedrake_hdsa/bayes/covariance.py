@@ -8,8 +8,8 @@ from firedrake.randomfunctiongen import PCG64, RandomGenerator
 from numpy.typing import ArrayLike
 
 from ..errors import HDSAError, positive
+from ..fields.krylov import krylov
 from ..fields.layout import Layout, PerField
-from ..fields.linalg import krylov
 from ..fields.matrices import FieldMatrices
 from ..fields.vectors import Vector, space_key, symmetric_eigenpairs
 

@@ -96,10 +96,8 @@ class Posterior:
             solution, steps = prior.covariance.shifted_solve(shifts, self._noise, rhs / value)
             fields.append(solution)
             self.steps = max(self.steps, steps)
-        offset, covectors = (
-            self._vectors.sum(axis=0) @ fields,
-            self._vectors.T @ self._design.images,
-        )
+        offset = self._vectors.sum(axis=0) @ fields
+        covectors = self._vectors.T @ self._design.images
         mean = Discrepancy(
             prior.controls, prior.states, prior.centre, offset, covectors, np.array(fields), gain
         )

@@ -203,9 +203,9 @@ def _check_extent(extent: np.ndarray, nodes: Nodes) -> None:
 def _require_cover(nodes: Nodes, found: np.ndarray, unknown: int) -> None:
     missing = nodes.comm.allreduce(int(np.isnan(found).any(axis=1).sum()))
     count = nodes.comm.allreduce(len(found))
-    cause = f"It has {unknown} NaN, masked or fill value(s), which count as missing. " * bool(
-        unknown
-    )
+    cause = ""
+    if unknown:
+        cause = f"It has {unknown} NaN, masked or fill value(s), which count as missing. "
     if missing:
         raise HDSAError(
             f"The data does not cover the mesh: {missing} of {count} nodes "

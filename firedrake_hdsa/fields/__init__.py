@@ -1,7 +1,8 @@
 """Firedrake's Functions as plain vectors, and PETSc's linear algebra on those.
 
 `vectors` and `layout` convert and reduce, whether or not a space is `restricted`. `matrices` has
-each field's mass and stiffness, `linalg` the Krylov solves, and `eigen` leading eigenvectors.
+each field's mass and stiffness, `linalg` PETSc's matrices and their inverses, `krylov` solves with
+other operators, and `eigen` their leading eigenvectors.
 `reporting` logs and shows progress, and `ensemble` raises errors on all ranks. `internals` holds
 every private name of Firedrake and pyadjoint that the package uses.
 """

@@ -1,4 +1,4 @@
-"""PETSc's matrices and Krylov solvers, applied to plain vectors."""
+"""PETSc's matrices and their inverses, applied to plain vectors."""
 
 from collections.abc import Callable, Mapping
 from functools import cached_property
@@ -8,11 +8,10 @@ import firedrake as fd
 import numpy as np
 import petsctools
 from firedrake.petsc import PETSc
-from mpi4py import MPI
 from ufl import Form
 
 from ..errors import HDSAError
-from .vectors import Action, Space, Vector, anywhere, dot, largest
+from .vectors import Space, Vector, anywhere
 
 Parameters: TypeAlias = Mapping[str, Any]  # PETSc or form compiler options
 
@@ -20,7 +19,6 @@ Parameters: TypeAlias = Mapping[str, Any]  # PETSc or form compiler options
 DIRECT_LIMIT = {2: 1_000_000, 3: 30_000}
 # For matrices that are well conditioned on every mesh.
 MASS_PARAMETERS = {"ksp_type": "cg", "pc_type": "bjacobi", "sub_pc_type": "icc"}
-ORTHOGONAL = 25  # of CG's first residuals: the eigenvectors that it finds early lie in their span
 
 
 def reason_name(solver: PETSc.KSP | PETSc.TAO) -> str:
@@ -105,107 +103,6 @@ class Matrix:
     def destroy(self) -> None:
         for item in (self.mat, self._right, self._left):
             item.destroy()
-
-
-class Shell:
-    """The Python context of a PETSc matrix or preconditioner that calls ``action``."""
-
-    def __init__(self, action: Action) -> None:
-        self.action = action
-        self.failure: BaseException | None = None
-
-    def mult(self, _: PETSc.Mat | PETSc.PC, source: PETSc.Vec, target: PETSc.Vec) -> None:
-        # An exception must not unwind through PETSc. Zeros make the solver stop instead.
-        try:
-            target.array_w[:] = 0.0 if self.failure else self.action(source.array_r.copy())
-        except BaseException as error:
-            self.failure = error
-            target.array_w[:] = 0.0
-
-    apply = mult
-
-    def matrix(self, comm: MPI.Comm, size: int) -> PETSc.Mat:
-        mat = PETSc.Mat().createPython(((size, None), (size, None)), self, comm=comm)
-        mat.setUp()
-        return mat
-
-
-def krylov(
-    comm: MPI.Comm,
-    operator: Action,
-    preconditioner: Action,
-    rhs: Vector,
-    parameters: Parameters,
-    prefix: str,
-    is_enough: Callable[[PETSc.KSP, float, float], bool] | None = None,
-) -> tuple[Vector, int, str | None]:
-    """Solve a symmetric system by PETSc's CG, or as ``parameters`` say.
-
-    Returns the solution, the number of steps, and the reason if it did not converge.
-    ``is_enough`` may end CG sooner. It gets the KSP, the residual's norm, and the first one's.
-    With it, CG also reorthogonalises, since its steps must be dear.
-    """
-    scale = largest(comm, rhs)
-    if scale == 0:
-        return np.zeros_like(rhs), 0, None
-    shells = Shell(operator), Shell(preconditioner)
-    matrix = Matrix(shells[0].matrix(comm, rhs.size))
-    source, target = matrix.mat.createVecs()
-    ksp = PETSc.KSP().create(comm)
-    ksp.setOperators(matrix.mat)
-    ksp.setType("cg")
-    ksp.pc.setType("python")
-    ksp.pc.setPythonContext(shells[1])
-    if parameters.get("ksp_type", "cg") in ("cg", "fcg"):
-        parameters = {"ksp_norm_type": "natural", **parameters}
-    options = petsctools.OptionsManager({"ksp_divtol": 1e30, **parameters}, prefix)
-    try:
-        options.set_from_options(ksp)
-        if is_enough is not None and ksp.type == "cg":
-            _end_sooner(ksp, is_enough)
-            shells[1].action = _reorthogonalising(comm, preconditioner)
-        with options.inserted_options():
-            solution = call(ksp.solve, source, target, rhs / scale) * scale
-        for shell in shells:
-            if shell.failure:
-                raise shell.failure
-        # Without a norm, PETSc calls any last iterate converged.
-        converged = ksp.is_converged and reason_name(ksp) != "CONVERGED_ITS"
-        return solution, ksp.its, None if converged else reason_name(ksp)
-    finally:
-        ksp.destroy()
-        matrix.destroy()
-
-
-def _reorthogonalising(comm: MPI.Comm, preconditioner: Action) -> Action:
-    """r ← r − Σ_j (z_j · r / z_j · r_j) r_j before each z = P r.
-
-    The sum is zero in exact arithmetic. Left in, round-off makes CG find each large eigenvalue
-    again every few steps.
-    """
-    earlier: list[tuple[Vector, Vector]] = []
-
-    def apply(residual: Vector) -> Vector:
-        for old, image in earlier:
-            residual = residual - dot(comm, image, residual) * old
-        result = preconditioner(residual)
-        if len(earlier) < ORTHOGONAL and (square := dot(comm, residual, result)) > 0:
-            earlier.append((residual / square, result))
-        return result
-
-    return apply
-
-
-def _end_sooner(ksp: PETSc.KSP, is_enough: Callable[[PETSc.KSP, float, float], bool]) -> None:
-    residuals = []
-
-    def test(ksp: PETSc.KSP, step: int, residual: float) -> int:
-        residuals.append(residual)
-        done = step and is_enough(ksp, residual, residuals[0])
-        return PETSc.KSP.ConvergedReason.CONVERGED_RTOL if done else 0
-
-    ksp.setComputeSingularValues(True)
-    ksp.addConvergenceTest(test)
 
 
 def elliptic_parameters(space: Space) -> Parameters:

@@ -18,7 +18,7 @@ Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 Item = TypeVar("Item")
 
-PATIENCE = 3.0
+PATIENCE = 3.0  # seconds: shorter work shows no progress unless asked to
 
 
 def stage(name: str) -> Callable[[Callable[Arguments, Result]], Callable[Arguments, Result]]:

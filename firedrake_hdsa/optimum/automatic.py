@@ -57,10 +57,8 @@ def papers_posterior(
 ) -> Posterior:
     """The paper's prior, scaled to the data. The linear update uses it."""
     controls = np.array([run.control for run in runs])
-    data, geometry = (
-        _read_fields(problem, [run.discrepancy for run in runs]),
-        problem.state_geometry,
-    )
+    data = _read_fields(problem, [run.discrepancy for run in runs])
+    geometry = problem.state_geometry
     prior = _family(problem, problem.optimum).fitted(controls, data)
     design, curvature = prior.design(controls), 0.0
     if len(runs) > 2:

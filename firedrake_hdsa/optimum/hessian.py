@@ -9,7 +9,8 @@ import petsctools
 
 from ..errors import HDSAError
 from ..fields.ensemble import users_code
-from ..fields.linalg import Parameters, krylov
+from ..fields.krylov import krylov
+from ..fields.linalg import Parameters
 from ..fields.matrices import FieldMatrices, Geometry
 from ..fields.reporting import stage
 from ..fields.vectors import Action, Mask, Vector, dot, is_real, largest, read, space_key, write
@@ -220,10 +221,8 @@ class HessianSolver:
             operator, preconditioner = memory.recording(operator), memory.improved(preconditioner)
         goal = LOOSEST if is_estimate else 10 * float(parameters["ksp_rtol"])
         relaxation = Relaxation(self.layout, self.solving_to, goal)
-        operator, preconditioner = (
-            relaxation.operator(operator),
-            relaxation.preconditioner(preconditioner),
-        )
+        operator = relaxation.operator(operator)
+        preconditioner = relaxation.preconditioner(preconditioner)
         if is_estimate:
             return krylov(self.comm, operator, preconditioner, rhs, accuracy, "hdsa_estimate_")[0]
 

@@ -9,7 +9,8 @@ import petsctools
 from firedrake.petsc import PETSc
 
 from ..errors import HDSAError, raise_interrupt
-from ..fields.linalg import Shell, reason_name
+from ..fields.krylov import Shell
+from ..fields.linalg import reason_name
 from ..fields.reporting import stage
 from ..fields.vectors import Action, Vector, anywhere
 from .bounds import Box
@@ -184,9 +185,8 @@ def minimise(
         return start, None
     z, reason = _run_tao(problem, box, target)
     # TAO's line search often gives up a few digits short of the target.
-    return z, None if problem.residual(box) <= max(
-        min(1e3 * target, 1e-2 * problem.unit), target, 1e4 * round_off
-    ) else reason
+    enough = max(min(1e3 * target, 1e-2 * problem.unit), target, 1e4 * round_off)
+    return z, None if problem.residual(box) <= enough else reason
 
 
 def _run_tao(problem: _Problem, box: Box, target: float) -> tuple[Vector, str]:

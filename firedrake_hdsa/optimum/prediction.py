@@ -32,12 +32,8 @@ def predict(
     with closing(problem.point.moved(z)) as point:
         partials = Partials(point, posterior.mean.at(z, point.state))
         factor, variance = posterior.variances(z, point.state, partials.state_gradient)
-        rise = (
-            members.allreduce(factor)
-            / members.size
-            * mean_curvature(problem, posterior, partials)
-            / 2
-        )
+        curvature = mean_curvature(problem, posterior, partials)
+    rise = members.allreduce(factor) / members.size * curvature / 2
     margin = DEVIATIONS * float(np.sqrt(members.allreduce(variance)))
     value = partials.value
     return value, (value - margin, value + margin + DEVIATIONS**2 * rise)

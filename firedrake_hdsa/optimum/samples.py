@@ -32,10 +32,8 @@ def sample_optima(
     rank: int | None,
     method: str,
 ) -> list[Vector]:
-    prior, members = (
-        source.prior if isinstance(source, Posterior) else source,
-        problem.model.members,
-    )
+    prior = source.prior if isinstance(source, Posterior) else source
+    members = problem.model.members
     subspace = truncated(problem, prior, rank)
     if members.size > 1:  # each member's discrepancy is independent of the others'
         rng = child_generator(rng, problem.comm).spawn(members.size)[members.rank]

@@ -55,10 +55,8 @@ class _Pickler(pickle.Pickler):
 
     def _field(self, function: fd.Function) -> tuple[str, int | None]:
         """Its name in the checkpoint, and the field of the state whose space it has, if any."""
-        (field,), key = (
-            Layout(function.function_space()).fields,
-            space_key(function.function_space()),
-        )
+        (field,) = Layout(function.function_space()).fields
+        key = space_key(function.function_space())
         name = f"output_{len(self.functions)}"
         self.functions[name] = write(fd.Function(field.space), read(function))
         return name, self._spaces.index(key) if key in self._spaces else None

@@ -21,7 +21,9 @@ SEARCH = 8  # steps to find the direction to explore: a rough one will do
 
 
 class Plan:
-    """With Q̄, the covariance of the slope that the runs leave, an offset x from the best run costs
+    """What one posterior recommends, and what it would have run next.
+
+    With Q̄, the covariance of the slope that the runs leave, an offset x from the best run costs
     ½ tr(J_uu L⁻¹) xᵀ Q̄ x on average. The gradient is off by a draw from N(0, J_uᵀ L⁻¹ J_u Q̄).
 
     ``point`` is the cheap model's replay at the ``best`` run.

@@ -7,8 +7,9 @@ docs/architecture.md.
 """
 
 from .cut import State
+from .derivatives import Derivatives, Partials
 from .functional import as_reduced_functional
-from .model import Derivatives, Model, Partials, Point
+from .model import Model, Point
 from .replay import Outcome, check_replay
 from .taylor import check_derivatives
 from .wrappers import unwrap

@@ -43,15 +43,11 @@ class LinearSolver:
 
     @property
     def nbytes(self) -> float:
+        """A factor's entries take about 10 bytes. Other preconditioners are a few matrices."""
+        matrix, pc = self._matrix.nbytes, self._ksp.pc
         if self._factored:
-            return (
-                OVERHEAD
-                + self._matrix.nbytes
-                + 10.0 * self._ksp.pc.getFactorMatrix().getInfo()["nz_used"]
-            )
-        return (
-            OVERHEAD + (4 if self._ksp.pc.getType() in _TRANSPOSABLE else 6) * self._matrix.nbytes
-        )
+            return OVERHEAD + matrix + 10.0 * pc.getFactorMatrix().getInfo()["nz_used"]
+        return OVERHEAD + (4 if pc.getType() in _TRANSPOSABLE else 6) * matrix
 
     def destroy(self) -> None:
         for item in (self._adjoint, self._prepared, *self._vecs):

@@ -91,19 +91,15 @@ class _Recomputed:
     def adjoint(self, weight: Vector) -> tuple[PerInput, SecondAdjoint]:
         segment = self._segment
 
-        def second(inputs: PerInput, _: Vector | None, change: Vector | None) -> PerInput:
+        def second(inputs: PerInput, output: Vector | None, change: Vector | None) -> PerInput:
             sweeps = self._sweeps()
-            seconds, tangents = (
-                sweeps.adjoint(segment.unpacked(weight))[1],
-                sweeps.tangent(self._seeds(inputs)),
-            )
-            return list(
-                map(sweeps.second(seconds, tangents, segment.unpacked(change)).get, segment.inputs)
-            )
+            _, seconds = sweeps.adjoint(segment.unpacked(weight))
+            tangents = sweeps.tangent(self._seeds(inputs))
+            changes = sweeps.second(seconds, tangents, segment.unpacked(change))
+            return [changes.get(variable) for variable in segment.inputs]
 
-        return list(
-            map(self._sweeps().adjoint(segment.unpacked(weight))[0].get, segment.inputs)
-        ), second
+        adjoints, _ = self._sweeps().adjoint(segment.unpacked(weight))
+        return [adjoints.get(variable) for variable in segment.inputs], second
 
 
 def _bytes(nodes: Sequence[Node], ranks: int) -> float:

@@ -11,9 +11,10 @@ from ..fields.ensemble import failing_together
 from ..fields.reporting import stage
 from ..fields.vectors import Action, Vector, dot, largest, norm
 from .causes import name_of
+from .derivatives import Derivatives, Partials
 from .expressions import Interpolation
 from .fallback import FallbackNode
-from .model import Derivatives, Partials, Point
+from .model import Point
 from .nodes import Node, Values
 from .replay import Outcome
 from .sweeps import Sweeps, evaluate
