@@ -10,7 +10,7 @@ from firedrake.petsc import PETSc
 from ufl import Form
 
 from ..fields.internals import field_hooks, solver_context
-from ..fields.linalg import DIRECT_LIMIT, Matrix, Parameters
+from ..fields.linalg import Matrix, Parameters
 from ..fields.reporting import stage
 from .settings import DIRECT, Settings
 
@@ -109,15 +109,11 @@ class FromForms:
 
     def _use_ldl(self) -> None:
         """MUMPS's L D Lᵀ pivots, so it takes a saddle point too, in half the memory of its L U."""
-        pc, space = self.ksp.pc, self._assembler.space
+        pc = self.ksp.pc
         pc.setType("cholesky")
         pc.setFactorSolverType("mumps")
         pc.setFactorSetUpSolverType()
-        factor = pc.getFactorMatrix()
-        factor.setMumpsIcntl(14, 200)  # Firedrake's room for delayed pivots, in percent
-        if space.mesh().topological_dimension == 2 and space.dim() <= DIRECT_LIMIT[2]:
-            factor.setMumpsIcntl(7, 6)  # minimum degree, as for the prior
-            factor.setMumpsIcntl(12, 1)  # on the matrix's own graph
+        pc.getFactorMatrix().setMumpsIcntl(14, 200)  # Firedrake's room for delayed pivots, in %
 
     def context(self) -> AbstractContextManager[object]:
         return solver_context(self._assembler.solver)
