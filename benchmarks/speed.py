@@ -102,35 +102,8 @@ def nonlinear(n):
     return actions(Reaction(n, bounds=None), 2)[0]
 
 
-def footprint(problem, count, repeats):
-    """The cost does not depend on the control being optimal, so no optimiser inflates the peak."""
-    x = SpatialCoordinate(problem.Z.mesh())
-
-    def control(k):
-        wave = sin(Constant(3.0 * k) * x[0] + x[1]) + 1
-        return Function(problem.Z).interpolate(
-            as_vector([wave, wave]) if problem.Z.value_shape else wave
-        )
-
-    z = control(0)
-    Jhat, state = problem.record(False, z)
-    runs = [(c, problem.solve(c, False)) for c in map(control, range(count))]
-    for _, u in runs:
-        for part in u.dat:
-            part.data[...] *= 1.1
-    result = {"solve": timed(lambda: problem.solve(z, False), repeats)[0]}
-    Jhat.derivative()
-    result["script memory"] = peak()
-    result["update"] = timed(lambda: update_control(Jhat, z, state, runs), repeats)[0]
-    return {**result, "memory": peak(), "unknowns": problem.V.dim()}
-
-
-def stokes_footprint(n, count=1):
-    return footprint(Stokes(n), count, 3)
-
-
 def made_optimal(problem, z):
-    """(Jhat, z, state, runs), with a linear term in Jhat that makes ``z`` its minimum.
+    """(Jhat, z, state), with a linear term in Jhat that makes ``z`` its minimum.
 
     That changes neither the Hessian nor the work, and saves optimising a large problem.
     """
@@ -145,14 +118,40 @@ def made_optimal(problem, z):
         )
         pause_annotation()
         Jhat(z)
-    return Jhat, z, state, [(z, problem.high_fidelity(z))]
+    return Jhat, z, state
+
+
+def footprint(problem, count, repeats):
+    """With made-up runs, so that no optimiser or simulator inflates the peak."""
+    x = SpatialCoordinate(problem.Z.mesh())
+
+    def control(k):
+        wave = sin(Constant(3.0 * k) * x[0] + x[1]) + 1
+        return Function(problem.Z).interpolate(
+            as_vector([wave, wave]) if problem.Z.value_shape else wave
+        )
+
+    Jhat, z, state = made_optimal(problem, control(0))
+    runs = [(c, problem.solve(c, False)) for c in map(control, range(count))]
+    for _, u in runs:
+        for part in u.dat:
+            part.data[...] *= 1.1
+    result = {"solve": timed(lambda: problem.solve(z, False), repeats)[0]}
+    result["script memory"] = peak()
+    result["update"] = timed(lambda: update_control(Jhat, z, state, runs), repeats)[0]
+    return {**result, "memory": peak(), "unknowns": problem.V.dim()}
+
+
+def stokes_footprint(n, count=1):
+    return footprint(Stokes(n), count, 3)
 
 
 def cube(n):
     problem = Cube(n)
-    arguments = made_optimal(problem, Function(problem.Z).assign(27 * problem.target))
+    z = Function(problem.Z).assign(27 * problem.target)
+    arguments = *made_optimal(problem, z), [(z, problem.high_fidelity(z))]
     result = {
-        "solve": timed(lambda: problem.solve(arguments[1], False))[0],
+        "solve": timed(lambda: problem.solve(z, False))[0],
         "script memory": peak(),
     }
     return {**result, "update": timed(lambda: update_control(*arguments))[0], "memory": peak()}
@@ -171,7 +170,8 @@ def shallow_water(steps):
 def long_loop(steps, megabytes=None):
     """The update's time, and the memory that it adds to the script's."""
     problem = LongLoop(steps=steps)
-    arguments = made_optimal(problem, Function(problem.Z).assign(problem.target))
+    z = Function(problem.Z).assign(problem.target)
+    arguments = *made_optimal(problem, z), [(z, problem.high_fidelity(z))]
     before, memory = peak(), megabytes and megabytes * 2.0**20
     seconds = timed(lambda: update_control(*arguments, memory=memory))[0]
     return {"update": seconds, "added memory": peak() - before}
