@@ -275,6 +275,7 @@ def outcome(seed):
     with warnings.catch_warnings():
         warnings.simplefilter("error", HDSAWarning)
         warnings.filterwarnings("ignore", ".*far from stationary")
+        warnings.filterwarnings("ignore", ".*times the cheap state")  # the shifts are made up
         try:
             found = errors(script, *arguments)
         except (HDSAError, HDSAWarning) as error:
