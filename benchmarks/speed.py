@@ -59,7 +59,7 @@ def triangular_solves(flow):
 
 
 def plain_cg(Jhat, rhs):
-    """CG on pyadjoint's Hessian, with the update's preconditioner and tolerance."""
+    """CG on pyadjoint's Hessian, with the update's preconditioner, to a residual of 1e-10."""
     riesz, residual = RieszMap(rhs.function_space(), constant_jacobian=True), rhs.copy()
     direction = riesz(residual)
     first = size = assemble(action(residual, direction))
