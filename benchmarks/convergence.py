@@ -1,4 +1,4 @@
-"""The figures of docs/sequential.md and docs/prior.md. Writes docs/convergence.png."""
+"""The figures of docs/results.md. Writes docs/convergence.png."""
 
 import warnings
 from functools import partial
@@ -10,7 +10,8 @@ import scipy.linalg
 import scipy.optimize
 from dense import Pair, csr, minimum, put
 from firedrake import *
-from pairs import HELD_OUT, TESTED, TUNED
+from held_out import HELD_OUT
+from pairs import MISLEADING, TUNED
 
 from firedrake_hdsa import HDSAWarning, OptimumSensitivity, refine_control, update_control
 
@@ -168,21 +169,29 @@ def draw(results):
     plt.savefig(Path(__file__).parent.parent / "docs/convergence.png", dpi=110)
 
 
-if __name__ == "__main__":
-    np.set_printoptions(precision=2, suppress=True, linewidth=150)
-    warnings.simplefilter("ignore", HDSAWarning)
-    results = {}
-    for kind in TESTED + TUNED + HELD_OUT:
-        results[kind] = measure(kind())
-        for name, figures in results[kind].items():
-            print(f"{kind.__name__:13}{name:17}", np.array(figures, dtype=float), flush=True)
-    for title, kinds in {"tested": TESTED, "held out": HELD_OUT, "all": results}.items():
-        for name in list(results[TESTED[0]])[:8]:
-            print(f"{title:13}{name:17}", mean([results[kind][name] for kind in kinds]))
-    table = {name: np.array([r[name] for r in results.values()]) for name in results[TESTED[0]]}
+def report(title, results):
+    print(f"{len(results)} pairs, {title}")
+    table = {name: np.array([result[name] for result in results]) for name in results[0]}
+    for name in list(table)[:8]:
+        print(f"{name:17}", mean(table[name]))
+    print("the worst gap    ", table["refine_control"].max(axis=0))
     honesty("both methods", table["one run"][:, :2], table["one run"][:, 2:])
     honesty("the loop", table["refine_control"], table["warned"])
     honesty("with gradients", table["with gradients"], table["gradients warned"])
     print("intervals held", table["held"].sum(axis=0), table["gradients held"].sum(axis=0))
     print("spreads within 0.4 to 4", ((0.4 < table["spread"]) & (table["spread"] < 4)).sum(axis=0))
-    draw(list(results.values()))
+
+
+GROUPS = {"tuned": TUNED, "misleading": MISLEADING, "held out": HELD_OUT}
+
+if __name__ == "__main__":
+    np.set_printoptions(precision=2, suppress=True, linewidth=150)
+    warnings.simplefilter("ignore", HDSAWarning)
+    results = {}
+    for title, kinds in GROUPS.items():
+        for kind in kinds:
+            results[kind] = measure(kind())
+            for name, figures in results[kind].items():
+                print(f"{kind.__name__:13}{name:17}", np.array(figures, dtype=float), flush=True)
+        report(title, [results[kind] for kind in kinds])
+    draw([results[kind] for kind in TUNED + HELD_OUT])

@@ -1,6 +1,6 @@
-"""Rerun the benchmarks of docs/performance.md and docs/sequential.md, each in a fresh process.
+"""Rerun the benchmarks of the docs, each in a fresh process.
 
-Usage: run.py [GROUP...], where the groups are stokes, other, loops, scaling, table and convergence.
+Usage: run.py [GROUP...], where the groups are those in `GROUPS`.
 """
 
 import json
@@ -9,6 +9,7 @@ import sys
 from pathlib import Path
 
 HERE = Path(__file__).parent
+GROUPS = "stokes", "other", "loops", "scaling", "table", "convergence", "ablation"
 
 
 def measure(*case, ranks=1):
@@ -74,6 +75,10 @@ def convergence():
     subprocess.run([sys.executable, HERE / "convergence.py"], check=True)
 
 
+def ablation():
+    subprocess.run([sys.executable, HERE / "ablation.py"], check=True)
+
+
 if __name__ == "__main__":
-    for group in sys.argv[1:] or ["stokes", "other", "loops", "scaling", "table", "convergence"]:
+    for group in sys.argv[1:] or GROUPS:
         globals()[group]()

@@ -1,10 +1,22 @@
 import os
+import re
 
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 
 import pytest
 from firedrake import COMM_WORLD
 from firedrake.adjoint import Tape, pause_annotation, set_working_tape
+from kernels import compile_sooner
+
+compile_sooner()
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        marker = item.get_closest_marker("ranks")
+        if marker and marker.args and not re.search(marker.args[0], item.callspec.id):
+            item.add_marker("serial")
 
 
 @pytest.fixture(autouse=True)

@@ -17,8 +17,6 @@ from firedrake_hdsa import (
 )
 from scripts import linear, square, tracking, wave
 
-pytestmark = pytest.mark.ranks
-
 
 @pytest.fixture(scope="module")
 def V():
@@ -82,6 +80,7 @@ ARGUMENTS = {
 }
 
 
+@pytest.mark.ranks("NaN|infinite|crossed")
 @pytest.mark.parametrize("name", ARGUMENTS)
 @pytest.mark.quick
 def test_bad_arguments(good, V, name):
@@ -120,6 +119,7 @@ def test_spaces_without_a_mass_matrix_or_white_noise(V):
         DiscrepancyPrior(hexahedra, wave(V), **settings).sample()
 
 
+@pytest.mark.ranks
 def test_warnings_and_their_switch(good, V):
     (z, u), far = good["runs"][0], combine((3, good["optimum"]))
     cases = {

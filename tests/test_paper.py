@@ -37,7 +37,7 @@ def test_both_optima_in_1d(line):
     assert line.extremes == pytest.approx((14.741032, 14.037929), abs=1e-6)
 
 
-@pytest.mark.ranks
+@pytest.mark.ranks("settings0")
 @pytest.mark.parametrize(
     ("settings", "expected", "objective"),
     [

@@ -184,13 +184,15 @@ class Posterior:
         offset = z - prior.centre
         local = z - self.design.origin
         scale = prior.states.dot(weight, prior.covariance.apply(weight))
-        eigenvalues = self._values + self.noise_variance(weight) / (scale or 1.0)
+        noise = self.noise_variance(weight)
+        eigenvalues = self._values + noise / (scale or 1.0)
         along = self._vectors.sum(axis=0) + prior.controls.gram(self._covectors, offset)
         factor = max(0.0, 1 + dot(offset, prior.metric(offset)) - along**2 @ (1 / eigenvalues))
         distance = dot(local, prior.metric(local))
         factor += self.curvature * distance**2
-        if self.has_gradient:  # which leaves only the error of an affine δ in weight · δ
-            return factor, max(self.curvature, AFTER_A_GRADIENT) * distance**2 * scale
+        if self.has_gradient:  # which leaves the error of an affine δ, and that of the fit
+            not_affine = max(self.curvature, AFTER_A_GRADIENT) * distance**2
+            return factor, (not_affine + hyperparameters.JITTER) * scale + noise
         if self.gain is None:
             return factor, factor * scale
         # The runs fix δ at their own controls, whatever ρ is.

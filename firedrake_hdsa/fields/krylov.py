@@ -1,6 +1,7 @@
 """PETSc's Krylov solvers, for operators that are Python functions."""
 
 from collections.abc import Callable
+from typing import TypeAlias
 
 import numpy as np
 import petsctools
@@ -13,6 +14,8 @@ from .vectors import Action, Vector, largest
 # Of the earlier directions, which flexible CG keeps each new one conjugate to. Without that,
 # round-off makes CG find each large eigenvalue again every few steps.
 DIRECTIONS = 60
+
+StoppingTest: TypeAlias = Callable[[PETSc.KSP, list[float]], bool]  # of the residuals so far
 
 
 class Shell:
@@ -45,13 +48,13 @@ def krylov(
     rhs: Vector,
     parameters: Parameters,
     prefix: str,
-    is_enough: Callable[[PETSc.KSP, float, float], bool] | None = None,
+    is_enough: StoppingTest | None = None,
 ) -> tuple[Vector, int, str | None]:
     """Solve a symmetric system by PETSc's CG, or as ``parameters`` say.
 
     Returns the solution, the number of steps, and the reason if it did not converge.
-    ``is_enough`` may end CG sooner. It gets the KSP, the residual's norm, and the first one's.
-    With it, flexible CG is the default, since the steps must be dear.
+    ``is_enough`` may end CG sooner. With it, flexible CG is the default, since the steps must be
+    dear.
     """
     scale = largest(comm, rhs)
     if scale == 0:
@@ -87,12 +90,12 @@ def krylov(
         matrix.destroy()
 
 
-def _end_sooner(ksp: PETSc.KSP, is_enough: Callable[[PETSc.KSP, float, float], bool]) -> None:
+def _end_sooner(ksp: PETSc.KSP, is_enough: StoppingTest) -> None:
     residuals = []
 
     def test(ksp: PETSc.KSP, step: int, residual: float) -> int:
         residuals.append(residual)
-        done = step and is_enough(ksp, residual, residuals[0])
+        done = step and is_enough(ksp, residuals)
         return PETSc.KSP.ConvergedReason.CONVERGED_RTOL if done else 0
 
     ksp.setComputeSingularValues(True)

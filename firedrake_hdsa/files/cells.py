@@ -1,7 +1,5 @@
 """Data on another code's own cells, which VTK locates and interpolates in."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 import scipy.sparse as sparse
 
@@ -9,9 +7,6 @@ from .extras import require
 from .points import KNOWN_SHARE
 from .samples import Cells, incidence
 from .walls import WalledNodes
-
-if TYPE_CHECKING:
-    pass
 
 OVERHANG = 0.15  # of a cell's diagonal: how far a node may lie outside, as on a curved boundary
 

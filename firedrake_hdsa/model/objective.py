@@ -77,6 +77,10 @@ class Model:
         known = {*cut.variables, *outputs(ancestors(cut.steps, cut.variables))}
         return [cut.observed[field.entry].variable in known for field in self.states.fields]
 
+    def state_dot(self, left: Vector, right: Vector) -> float:
+        """Over the states of all members."""
+        return self.members.allreduce(self.states.dot(left, right))
+
     def summed(self, vector: Vector) -> Vector:
         """Over the members of the ensemble."""
         return vector if self.members.size == 1 else self.members.allreduce(vector)

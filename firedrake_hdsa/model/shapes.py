@@ -105,8 +105,8 @@ class Shapes:
                 "the mesh by a smoother field, or take a control from before that happened."
             )
 
-    def crushes(self, z: Vector, start: Vector, share: float = LEAST_SIZE) -> bool:
-        """Whether the step from ``start`` leaves any cell less than this share of its size."""
+    def crushes(self, z: Vector, start: Vector) -> bool:
+        """Whether the step from ``start`` leaves any cell less than `LEAST_SIZE`."""
         return bool(self) and anywhere(
-            self.controls.comm, ~(self.cell_sizes(z) > share * self.cell_sizes(start))
+            self.controls.comm, ~(self.cell_sizes(z) > LEAST_SIZE * self.cell_sizes(start))
         )

@@ -11,7 +11,7 @@ from ..errors import warn
 from ..fields.vectors import Vector, anywhere, largest
 from .corrected import CorrectedObjective
 from .hessian import ROUGH
-from .prediction import DEVIATIONS, Prediction, faster_growth, growth, predict
+from .prediction import Prediction, beyond_a_gain, predict
 from .problem import LinearisedProblem
 
 POOR_FIT = 0.25  # the relative error at a run above which the user is warned
@@ -103,11 +103,8 @@ def check_step(
         check_loss(problem, posterior, z)
         return
     unseen = _unseen_share(problem, posterior, step)
-    uncancelled = max(0.0, 1 - moved / (error or 1.0))
-    likely, possible = _losses(problem, posterior, change, unseen, uncancelled)
-    # The user's own prior says what is possible. And where limits hold the control, J_u is large
-    # however good the model is, so that these allowances would warn of every step.
-    if not posterior.is_automatic or _is_held(problem):
+    likely, possible = _losses(problem, posterior, change, unseen)
+    if not posterior.is_automatic:  # the user's own prior says what is possible
         possible = likely
     is_far = FAR * size < unseen * moved and error < 5 * size
     negligible = SOLVER_NOISE * abs(problem.derivatives.value)
@@ -153,18 +150,13 @@ def _unseen_share(problem: LinearisedProblem, posterior: Posterior, step: Vector
 
 
 def _losses(
-    problem: LinearisedProblem,
-    posterior: Posterior,
-    change: Vector,
-    unseen: float,
-    uncancelled: float,
+    problem: LinearisedProblem, posterior: Posterior, change: Vector, unseen: float
 ) -> tuple[float, float]:
-    """What the change of δ on the way is likely to add to the objective, and what it may add.
+    """What the change d of δ on the way is likely to add to the objective, and what it may add.
 
-    With a gain ρ, δ changes by d = ρ S̃′ s. To second order, that adds the product of d with
-    J_u + J_uu (δ + S̃′ s + d / 2). δ may also grow faster than the state. Its part without a gain
-    may change either way, as far as it is ``uncancelled``: unlike anything that the control does.
-    A measured gradient accounts for the part of each that is of first order in the step.
+    To second order that is the product of d with J_u + J_uu (δ + S̃′ s + d / 2). With a gain ρ, the
+    likely d is ρ S̃′ s. It may be more by what lies `beyond_a_gain`. A measured gradient accounts
+    for the part of each that is of first order in the step.
     """
     state = problem.point.state
     discrepancy = posterior.mean.at(problem.optimum, state)
@@ -172,16 +164,14 @@ def _losses(
     one = np.ones((1, 1))
     regression = Regression(problem.state_geometry, state[None], discrepancy[None])
     gain = problem.states.spread(regression.gain(one, regression.prior_variances(one)).mean)
-    extra = unseen * gain * change
-    weight = derivatives.state_hessian(change + extra / 2)
-    if not posterior.has_gradient:
-        weight = weight + derivatives.state_gradient + derivatives.state_hessian(discrepancy)
-
-    def effect(error: Vector) -> float:
-        return problem.model.members.allreduce(problem.states.dot(weight, error))
-
-    likely = effect(extra)
-    faster = max(0.0, effect(faster_growth(problem, state, discrepancy, unseen * change)))
-    _, size = growth(problem, state, unseen * change)
-    either_way = uncancelled * abs(effect(size * (discrepancy - gain * state)))
-    return likely, likely + FASTER * faster + DEVIATIONS * either_way
+    if posterior.has_gradient:
+        weight = derivatives.state_hessian(change)
+    else:
+        weight = derivatives.state_gradient + derivatives.state_hessian(change + discrepancy)
+    change = unseen * change
+    dot = problem.model.state_dot
+    bend = derivatives.state_hessian(gain * change)
+    likely = dot(weight + bend / 2, gain * change)
+    faster, rest = beyond_a_gain(problem, state, discrepancy, change)
+    either_way = abs(dot(weight + bend, rest)) + dot(derivatives.state_hessian(rest), rest) / 2
+    return likely, likely + max(FASTER * dot(weight + bend / 2, faster), either_way)

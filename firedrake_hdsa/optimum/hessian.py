@@ -12,7 +12,7 @@ from firedrake.petsc import PETSc
 
 from ..errors import HDSAError
 from ..fields.ensemble import users_code
-from ..fields.krylov import krylov
+from ..fields.krylov import StoppingTest, krylov
 from ..fields.layout import PerField, as_list
 from ..fields.linalg import Parameters
 from ..fields.matrices import FieldMatrices, Geometry
@@ -53,11 +53,12 @@ class NotConvex(Exception):
         self.convexity = convexity
 
 
-def _error_is_small(ksp: PETSc.KSP, residual: float, first: float) -> bool:
+def _error_is_small(ksp: PETSc.KSP, residuals: list[float]) -> bool:
     """‖e‖ ≤ ‖r‖ / λ_min and ‖x‖ ≥ x · b / ‖b‖, with the least Ritz value for λ_min."""
+    first, *_, residual = residuals
     if residual > STEP_ERROR * first:
         return False
-    _, least = ksp.computeExtremeSingularValues()
+    least = ksp.computeExtremeSingularValues()[1]
     solution = ksp.buildSolution()
     energy = solution.dot(ksp.getRhs())
     solution.destroy()
@@ -67,16 +68,14 @@ def _error_is_small(ksp: PETSc.KSP, residual: float, first: float) -> bool:
 class _Stagnation:
     """Differences of gradients have the noise of the tape's solvers, and CG gets no lower."""
 
-    def __init__(self) -> None:
-        self._residuals: list[float] = []
-        self.is_too_early = False
+    is_too_early = False
 
-    def __call__(self, ksp: PETSc.KSP, residual: float, first: float) -> bool:
-        self._residuals.append(residual)
-        recent = self._residuals[-STAGNANT_STEPS:]
-        is_stuck = len(recent) == STAGNANT_STEPS and np.ptp(recent) < STAGNANT * residual
-        self.is_too_early = bool(is_stuck and residual > NOISY * first)
-        return bool(is_stuck)
+    def __call__(self, ksp: PETSc.KSP, residuals: list[float]) -> bool:
+        if len(residuals) <= STAGNANT_STEPS:
+            return False
+        is_stuck = bool(np.ptp(residuals[-STAGNANT_STEPS:]) < STAGNANT * residuals[-1])
+        self.is_too_early = is_stuck and residuals[-1] > NOISY * residuals[0]
+        return is_stuck
 
 
 class HessianSolver:
@@ -312,7 +311,7 @@ class HessianSolver:
                 return operator(direction)
 
         stagnation = _Stagnation()
-        is_enough: Callable[[PETSc.KSP, float, float], bool] | None = stagnation
+        is_enough: StoppingTest | None = stagnation
         if not self.is_by_differences:
             is_enough = None if "ksp_rtol" in self.parameters else _error_is_small
         solution, steps, failure = krylov(

@@ -77,7 +77,7 @@ def _with_gradient(
         missing = (run.gradient - corrected(run.control)[1]) * problem.hessian.optimised
         weight = corrected.derivatives(run.control).state_gradient
     shape = posterior.prior.covariance.apply(weight)
-    variance = problem.model.members.allreduce(problem.states.dot(weight, shape))
+    variance = problem.model.state_dot(weight, shape)
     excess = discrepancy.excess
     if excess and not variance:
         return replace(discrepancy, excess=replace(excess, tilt=excess.tilt + missing))

@@ -14,6 +14,9 @@ from .problem import LinearisedProblem
 
 DEVIATIONS = 2.0  # on each side of a prediction: 95%, if the posterior is right
 SAME_SHAPE = 0.1  # the sine between two fields: that of a sine arch and its square is 0.2
+# The part of δ that is no multiple of the state may change this many times as fast as the state.
+# With 3, the losses on `Laminate` in benchmarks/ and against OpenFOAM's k-ε model are not all told.
+EITHER_WAY = 3.5
 
 
 class Prediction(NamedTuple):
@@ -23,8 +26,8 @@ class Prediction(NamedTuple):
 
 def mean_rise(problem: LinearisedProblem, posterior: Posterior, derivatives: Derivatives) -> float:
     """tr(J_uu L⁻¹). A discrepancy of the variance v L⁻¹ adds v / 2 times this to J, on average."""
-    trace = sum(problem.states.dot(y, derivatives.state_hessian(y)) for y in posterior.typical)
-    return max(0.0, problem.model.members.allreduce(trace))
+    dot = problem.model.state_dot
+    return max(0.0, sum(dot(y, derivatives.state_hessian(y)) for y in posterior.typical))
 
 
 def growth(problem: LinearisedProblem, state: Vector, change: Vector) -> tuple[Vector, Vector]:
@@ -41,24 +44,27 @@ def growth(problem: LinearisedProblem, state: Vector, change: Vector) -> tuple[V
     )
 
 
-def faster_growth(
+def beyond_a_gain(
     problem: LinearisedProblem, state: Vector, discrepancy: Vector, change: Vector
-) -> Vector:
-    """What δ gains beyond a gain's change, if it grows as the square of the state.
+) -> tuple[Vector, Vector]:
+    """Two ways in which δ may follow a ``change`` of the state, which one run cannot rule out.
 
-    Such a δ has another shape than the state. So this fades where δ is a multiple of the state.
+    It may grow as the square of the state. Such a δ has another shape than the state, so this fades
+    where δ is a multiple of it. Or the rest of δ, beside that multiple, may change either way.
     """
     along, size = growth(problem, state, discrepancy)
+    grown, moved = growth(problem, state, change)
     sine = np.sqrt(np.maximum(size**2 - along**2, 0.0)) / np.where(size > 0, size, 1.0)
-    return np.minimum(sine / SAME_SHAPE, 1.0) * growth(problem, state, change)[0] * discrepancy
+    faster = np.minimum(sine / SAME_SHAPE, 1.0) * grown * discrepancy
+    return faster, EITHER_WAY * moved * (discrepancy - along * state)
 
 
 def predict(problem: LinearisedProblem, posterior: Posterior, z: Vector) -> Prediction:
     """J(S̃(z) + δ̄(z), z), and an interval for the true objective at ``z``.
 
     An error d of δ̄ changes J by J_u · d + ½ dᵀ J_uu d. The second term only raises it, and is taken
-    as a multiple of χ² with one degree of freedom. The automatic posterior also allows that δ grows
-    as the square of the state, which one run cannot tell from a gain.
+    as a multiple of χ² with one degree of freedom. Until the runs show a slope, the automatic
+    posterior also allows for what lies `beyond_a_gain`.
     """
     members = problem.model.members
     with closing(problem.point.moved(z)) as point:
@@ -70,8 +76,10 @@ def predict(problem: LinearisedProblem, posterior: Posterior, z: Vector) -> Pred
     above = margin + rise if posterior.gain is None else math.hypot(margin, rise)
     if posterior.gain is not None and not posterior.has_slope:
         first = posterior.states[0]
-        extra = faster_growth(problem, first, posterior.data[0], point.state - first)
-        effect = problem.states.dot(derivatives.state_gradient, extra)
-        above += max(0.0, members.allreduce(effect))
+        changes = beyond_a_gain(problem, first, posterior.data[0], point.state - first)
+        weight = derivatives.state_gradient
+        faster, either_way = (problem.model.state_dot(weight, change) for change in changes)
+        margin = max(margin, abs(either_way))
+        above = max(above, abs(either_way)) + max(0.0, faster)
     value = derivatives.value + posterior.mean.excess_at(z)
     return Prediction(value, (value - margin, value + above))

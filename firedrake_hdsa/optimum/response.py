@@ -36,6 +36,7 @@ class ResponseMetric:
 
     def __init__(self, problem: LinearisedProblem, best: Run) -> None:
         self._problem = problem
+        self._dot = problem.model.state_dot
         self._weights = _field_weights(problem, best)
         solver = problem.hessian
         state = best.state - best.discrepancy
@@ -74,9 +75,6 @@ class ResponseMetric:
 
     def _mass(self, state: Vector) -> Vector:
         return self._weights * self._problem.state_geometry.mass(state)
-
-    def _dot(self, left: Vector, right: Vector) -> float:
-        return self._problem.model.members.allreduce(self._problem.states.dot(left, right))
 
     def _square(self, state: Vector) -> float:
         return self._dot(state, self._mass(state))

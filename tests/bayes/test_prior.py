@@ -101,7 +101,7 @@ ELEMENTS = {
 }
 
 
-@pytest.mark.ranks
+@pytest.mark.ranks("DG0|RT|extruded")
 @pytest.mark.parametrize("name", ELEMENTS)
 def test_every_element_is_smoothed_like_the_continuous_field(name):
     V = ELEMENTS[name](UnitSquareMesh(16, 16, quadrilateral=True))
@@ -194,7 +194,7 @@ def test_two_runs_that_differ_by_noise_give_no_slope():
     assert error(posterior.mean(function(V, rng.normal(size=9))), y) < 1e-5
 
 
-@pytest.mark.ranks
+@pytest.mark.ranks("CG")
 @pytest.mark.parametrize("family", ["CG", "DG"])
 def test_rescaling_evens_out_the_variance_alike_on_any_number_of_ranks(family):
     def mean(comm):

@@ -26,7 +26,7 @@ def prepared(name):
     return Jhat, script.controls, state, [(z, states(script, z, 0.5)) for z in controls]
 
 
-@pytest.mark.ranks
+@pytest.mark.ranks("summed")
 @pytest.mark.parametrize(
     "name",
     ["lagrange", "mixed", "time_loop_final_objective", "time_loop_summed_from_initial_condition"],
@@ -75,7 +75,7 @@ def test_iterative_solvers_stay_iterative(name):
     assert counts[0] == 0 and counts[1] > 2
 
 
-@pytest.mark.ranks
+@pytest.mark.ranks("True")
 @pytest.mark.parametrize("is_symmetric", [True, False])
 def test_a_large_symmetric_system_keeps_half_a_factorisation(is_symmetric, monkeypatch):
     """Stokes flow is a saddle point, and inertia makes it unsymmetric."""
@@ -89,7 +89,6 @@ def test_a_large_symmetric_system_keeps_half_a_factorisation(is_symmetric, monke
     assert error(found, expected) < 1e-9 and (counts == [0]) == is_symmetric
 
 
-@pytest.mark.ranks
 def test_flexible_cg_saves_steps():
     problem, summaries = Source(1e-7), []
     optimum, expected = (problem.minimum(s) for s in (0, problem.array(problem.shift)))
@@ -114,7 +113,6 @@ def test_one_krylov_space_serves_all_dampings():
     assert counts[0] > 10 and max(counts[1:]) <= 2
 
 
-@pytest.mark.ranks
 def test_the_symbolic_work_does_not_grow_with_the_steps():
     """There are three linear solvers, and a nonlinear one for each of two replays."""
 
@@ -133,7 +131,6 @@ def test_the_symbolic_work_does_not_grow_with_the_steps():
     assert few[:2] == many[:2] and 0 < few[0] <= 3 + 2 and many[2] == 2 * few[2]
 
 
-@pytest.mark.ranks
 @pytest.mark.parametrize("name", ["time_loop_nonlinear", "time_loop_summed_from_initial_condition"])
 def test_short_loops_give_the_same_with_no_memory(name):
     Jhat, z, state, _ = prepared(name)
@@ -191,7 +188,6 @@ def test_the_default_budget_is_within_the_jobs_limit(tmp_path, monkeypatch):
     assert cache.default_budget(COMM_SELF, COMM_SELF) == 500_000
 
 
-@pytest.mark.ranks
 def test_inexact_solves_keep_the_answer_and_save_work():
     problem = Cube(6)
     arguments = *problem.low, [problem.first_run]

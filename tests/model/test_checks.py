@@ -20,8 +20,6 @@ from firedrake_hdsa import (
 from firedrake_hdsa.engine.steps import pointwise
 from scripts import Square, linear, number, square, tracking, wave
 
-pytestmark = pytest.mark.ranks
-
 
 @pytest.fixture(scope="module")
 def V():
@@ -46,6 +44,7 @@ def checks(Jhat, optimum, u, **options):
     return list(summaries[0].checks.values())
 
 
+@pytest.mark.ranks
 def test_the_summary_shows_how_each_check_ended(V):
     Jhat, optimum, u, z = optimised(V)
     assert checks(Jhat, optimum, u) == ["passed"] * 4
@@ -73,6 +72,7 @@ def test_a_mismatch_that_may_be_an_overwritten_control_is_a_failed_check(V):
         assert checks(Jhat, optimum, u)[1:3] == ["failed", "passed"]
 
 
+@pytest.mark.ranks("both-True")
 @pytest.mark.parametrize("assign", [False, True])
 @pytest.mark.parametrize("where", ["equation", "objective", "both"])
 def test_a_constant_that_changed_after_the_optimisation_is_named(V, where, assign):
@@ -105,6 +105,7 @@ def test_a_weight_that_changed_before_the_optimisation_is_meant(V):
     assert checks(Jhat, optimum, u)[1:3] == ["not possible", "passed"]
 
 
+@pytest.mark.ranks("0.01-True")
 @pytest.mark.parametrize("replayed", [False, True])
 @pytest.mark.parametrize("fault", [0.0, 0.01])
 def test_a_loose_solver_does_not_hide_a_fault_elsewhere(V, fault, replayed):
@@ -127,6 +128,7 @@ def test_a_loose_solver_does_not_hide_a_fault_elsewhere(V, fault, replayed):
         OptimumSensitivity(Jhat, optimum, u)
 
 
+@pytest.mark.ranks
 def test_a_prior_that_the_optimiser_overwrote_on_the_tape(V):
     """ROL iterates in the control's checkpoint, which ``assign`` shares with its source."""
     found = []
@@ -168,6 +170,7 @@ def test_a_fault_of_ours_is_not_reported_as_the_users(V, monkeypatch):
         OptimumSensitivity(Jhat, optimum, u, engine="fast")
 
 
+@pytest.mark.ranks("hessian")
 @pytest.mark.parametrize("inside", ["evaluate", "hessian", "precondition", "form_function"])
 def test_ctrl_c_inside_petsc_stays_an_interrupt_and_carries_the_runs(V, inside):
     z, u, v = wave(V), Function(V), TestFunction(V)
@@ -195,6 +198,7 @@ def test_ctrl_c_inside_petsc_stays_an_interrupt_and_carries_the_runs(V, inside):
     assert len(raised.value.runs) == 1
 
 
+@pytest.mark.ranks
 @pytest.mark.filterwarnings("ignore:.*far from stationary")
 def test_users_code_that_fails_on_one_rank_hangs_no_other(V):
     def fail(*_):
@@ -228,6 +232,7 @@ def test_users_code_that_fails_on_one_rank_hangs_no_other(V):
     update_control(Jhat, optimum, u, runs)
 
 
+@pytest.mark.ranks
 def test_nothing_piles_up_over_many_calls(V):
     """In parallel, a PETSc object that Python has dropped waits in a list until that is emptied."""
     Jhat, optimum, u, _ = optimised(V)

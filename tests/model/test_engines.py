@@ -16,7 +16,7 @@ from firedrake_hdsa.engine import internals
 from scripts import Square, diffusion, linear, square, tracking, wave
 
 # The runs are made up, and say nothing of a gain or a loss.
-pytestmark = [pytest.mark.ranks, pytest.mark.filterwarnings("ignore:The linear update")]
+pytestmark = pytest.mark.filterwarnings("ignore:The linear update")
 
 
 @pytest.fixture(scope="module")
@@ -59,6 +59,7 @@ BLOCKS = {
 }
 
 
+@pytest.mark.ranks("no tangent-before")
 @pytest.mark.parametrize("place", ["before", "after"])
 @pytest.mark.parametrize("name", BLOCKS)
 def test_a_block_needs_only_its_adjoint(V, name, place):
@@ -90,6 +91,7 @@ def test_an_external_operator(V):
     assert error(found, expected, optimum) < 1e-3 and summary.engine == "pyadjoint"
 
 
+@pytest.mark.ranks
 def test_a_placeholder_for_data_that_is_set_later(V):
     expected, _, optimum = updated(V, before=lambda z: z + 0.2 * wave(V))
     data, later = Function(V), combine((0.2, wave(V)))
@@ -203,7 +205,6 @@ except HDSAError as error:
 """
 
 
-@pytest.mark.serial
 def test_the_core_works_with_the_engine_and_the_files_deleted(tmp_path):
     ignored = shutil.ignore_patterns("engine", "files", "__pycache__")
     shutil.copytree(ROOT / "firedrake_hdsa", tmp_path / "firedrake_hdsa", ignore=ignored)

@@ -17,7 +17,7 @@ CALLBACKS = [
 ]
 
 
-@pytest.mark.ranks
+@pytest.mark.ranks("time_loop.*True")
 @pytest.mark.parametrize(
     ("annotating", "engine"), [(False, "fast"), (True, "fast"), (True, "pyadjoint")]
 )

@@ -14,8 +14,6 @@ from firedrake_hdsa import (
 )
 from scripts import Square, diffusion, linear, number, square, tracking, wave
 
-pytestmark = pytest.mark.ranks
-
 
 @pytest.fixture(scope="module")
 def V():
@@ -256,7 +254,10 @@ ON_RANKS += "a placeholder", "a first += on a new Function"
 @pytest.mark.parametrize("optimised", [False, True])
 @pytest.mark.parametrize(
     "name",
-    [pytest.param(name, marks=[pytest.mark.serial] * (name not in ON_RANKS)) for name in SCRIPTS],
+    [
+        pytest.param(name, marks=[pytest.mark.ranks("True")] * (name in ON_RANKS))
+        for name in SCRIPTS
+    ],
 )
 def test_scripts_that_the_tape_gets_wrong(V, name, optimised):
     script, message = SCRIPTS[name]
@@ -282,6 +283,7 @@ def test_dirichlet_data_that_jhat_ignores(V):
         sensitivity_of(script, V, True)
 
 
+@pytest.mark.ranks
 def test_a_model_that_changed_after_the_recording():
     mesh, V = square(COMM_WORLD)
     z, speed = wave(V), Constant(0.0)
@@ -297,6 +299,7 @@ def test_a_model_that_changed_after_the_recording():
         OptimumSensitivity(Jhat, z, u)
 
 
+@pytest.mark.ranks
 def test_solves_that_do_not_converge(V):
     z, u, v = Function(V), Function(V), TestFunction(V)
     with recording():

@@ -137,6 +137,7 @@ def test_a_numpy_functional_takes_functions_and_arrays():
     assert error(problem.array(found), after, before) < 1e-6
 
 
+@pytest.mark.ranks("CG")
 @pytest.mark.parametrize("family", ["CG", "DG"])
 def test_a_transformed_functional_answers_in_the_variables_that_it_is_asked_in(family):
     problem = Source()

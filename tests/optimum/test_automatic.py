@@ -115,7 +115,7 @@ def test_draws_of_the_automatic_posterior_pass_through_the_runs(small, sensitivi
     assert (abs(offsets) < 0.4 * far.std(axis=0)).all() and far.std() > 1e-2
 
 
-@pytest.mark.ranks
+@pytest.mark.ranks("linear")
 @pytest.mark.parametrize("method", ["linear", "reoptimize"])
 def test_samples_of_the_automatic_optimum_surround_the_update(line, method):
     sensitivity = OptimumSensitivity(*line.low, bounds=(0.0, 1.85))
@@ -168,7 +168,7 @@ def test_the_interval_is_two_deviations_of_the_objective_and_its_rise(small, sen
     assert np.ptp(at_a_run.interval) < 1e-3 * (high - low)
 
 
-@pytest.mark.ranks
+@pytest.mark.ranks("0.05")
 @pytest.mark.parametrize("level", [0.0, 0.05])
 def test_the_noise_is_estimated_from_the_runs(level):
     problem, rng = AdvectionDiffusion(cells=400), np.random.default_rng(COMM_WORLD.rank)
@@ -191,7 +191,7 @@ def test_the_summary_prints_nothing_for_a_field_that_is_not_read():
     assert "gain" in str(summaries[1]) and "gain " not in str(summaries[0])
 
 
-@pytest.mark.ranks
+@pytest.mark.ranks("1.0")
 @pytest.mark.parametrize("gain", [-0.5, 1.0])
 @pytest.mark.filterwarnings("ignore:The new control may well lose")  # it gains little here
 def test_the_linear_update_warns_exactly_where_a_gain_makes_it_lose(gain):

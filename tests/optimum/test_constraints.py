@@ -71,7 +71,7 @@ def in_pyadjoints_order(problem, rows):
     return rows[:, np.argsort(problem.order)]
 
 
-@pytest.mark.ranks
+@pytest.mark.ranks("box1")
 @pytest.mark.parametrize("method", ["linear", "reoptimize"])
 @pytest.mark.parametrize(
     "box", [(-np.inf, np.inf), pytest.param((-12, 13), marks=pytest.mark.quick)]
@@ -114,7 +114,7 @@ def test_random_constraints(seed):
     assert error(found, after, before) < 1e-5
 
 
-@pytest.mark.ranks
+@pytest.mark.ranks("reoptimize")
 @pytest.mark.parametrize("method", ["linear", "reoptimize"])
 def test_a_curved_constraint(method):
     """‖z‖² ≤ 4 acts as more regularisation, by as much as puts z on the sphere."""

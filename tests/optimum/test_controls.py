@@ -10,7 +10,7 @@ from oracle import Source, offset_alone
 from firedrake_hdsa import HDSAError, HDSAWarning, OptimumSensitivity, update_control
 
 
-@pytest.mark.ranks
+@pytest.mark.ranks("0.001")
 @pytest.mark.parametrize("method", ["linear", "reoptimize"])
 @pytest.mark.parametrize("beta", [1e-3, 1e-6])
 @pytest.mark.quick
@@ -114,7 +114,7 @@ def test_controls_in_very_different_units(unit):
     assert error(scaled_z, z) < 1e-7 and float(scaled_r) / unit == pytest.approx(float(r), rel=1e-7)
 
 
-@pytest.mark.ranks
+@pytest.mark.ranks("reoptimize")
 @pytest.mark.parametrize("method", ["linear", "reoptimize"])
 def test_a_boundary_control_stored_on_the_whole_mesh(method):
     V = FunctionSpace(UnitSquareMesh(4, 4), "CG", 2)

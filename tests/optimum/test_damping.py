@@ -56,8 +56,8 @@ def noisy():
     return problem, z, mu, truth
 
 
+@pytest.mark.ranks("linear")
 @pytest.mark.quick
-@pytest.mark.ranks
 @pytest.mark.parametrize("method", ["linear", "reoptimize"])
 def test_the_step_is_damped_by_the_gradient_that_is_left(noisy, method):
     problem, z, mu, truth = noisy
@@ -257,7 +257,7 @@ def test_the_l2_riesz_map_on_a_graded_mesh():
     assert summaries[0].cg_steps == summaries[1].cg_steps < 60
 
 
-@pytest.mark.ranks
+@pytest.mark.ranks("reoptimize")
 @pytest.mark.parametrize("method", ["linear", "reoptimize"])
 def test_a_saddle_point_is_damped(method):
     problem, summaries = Source(), []

@@ -23,8 +23,6 @@ from firedrake_hdsa import (
 from firedrake_hdsa.discrepancy import unwrap_posterior
 from firedrake_hdsa.optimum.corrected import CorrectedObjective
 
-pytestmark = pytest.mark.ranks
-
 
 @pytest.fixture(scope="module")
 def line():
@@ -66,6 +64,7 @@ class Peak:
         return RunResult(u, objective=J)
 
 
+@pytest.mark.ranks
 def test_a_mesh_that_loses_the_peak():
     peak = Peak()
     with pytest.warns(HDSAWarning, match=r"loses \d+% of its size on the cheap mesh"):
@@ -118,6 +117,7 @@ def test_an_objective_includes_the_scale(line, simulator):
         update_control(Jhat, line.low[1], u, [(line.low[1], unscaled)])
 
 
+@pytest.mark.ranks
 def test_the_corrected_objective_has_the_runs_value_and_gradient(line, simulator):
     z, sensitivity = combine((1.02, line.low[1])), OptimumSensitivity(*line.low)
     run = simulator(z)
@@ -157,6 +157,14 @@ def test_a_gradient_closes_more_of_the_gap_in_any_form(line, simulator, method):
         update_control(*line.low, [(z, RunResult(run.state, gradient=3.0))])
 
 
+def test_the_interval_still_holds_once_gradients_have_made_the_loop_converge(line, simulator):
+    result = refine_control(*line.low, simulator, budget=5)
+    assert line.gap_closed(result.control) > 0.9999 and not result.was_run
+    assert result.interval[0] < line.true_objective(result.control) < result.interval[1]
+    assert np.ptp(result.interval) < 1e-2 * (result.objectives[0] - result.objective)
+
+
+@pytest.mark.ranks("-1.0")
 @pytest.mark.parametrize("factor", [1.0, -1.0, 1 / 30, 3.0])
 def test_a_gradient_of_the_wrong_sign_or_scale_is_left_out(line, simulator, factor):
     def scaled(z):
@@ -170,6 +178,7 @@ def test_a_gradient_of_the_wrong_sign_or_scale_is_left_out(line, simulator, fact
     assert line.gap_closed(result.control) > (0.9999 if factor == 1 else 0.9)
 
 
+@pytest.mark.ranks
 def test_results_in_batches_through_read_and_in_the_folder(line, simulator, folder):
     def batch(controls):
         return [{"result": simulator(z)} for z in controls]
@@ -187,6 +196,7 @@ def test_results_in_batches_through_read_and_in_the_folder(line, simulator, fold
     assert error(resumed.control, first.control, line.low[1]) < 1e-5
 
 
+@pytest.mark.ranks
 def test_each_member_of_an_ensemble_gives_its_own_term():
     ensemble = Ensemble(COMM_WORLD, 1)
     members = ensemble.ensemble_comm

@@ -37,7 +37,7 @@ def line():
     return AdvectionDiffusion(cells=30)
 
 
-@pytest.mark.ranks
+@pytest.mark.ranks("mixed|extruded|point_observations|numbers")
 @pytest.mark.parametrize(
     "name",
     [

@@ -2,11 +2,12 @@
 
 import warnings
 
+import numpy as np
 import pytest
 from firedrake import *
 from firedrake.adjoint import *
 from helpers import anywhere, combine, error, recording
-from pairs import Laminate
+from pairs import Duct, Laminate
 from problems import AdvectionDiffusion
 
 from firedrake_hdsa import (
@@ -37,6 +38,18 @@ def test_a_loss_is_announced_and_then_not_promised_again():
     result = refine_control(*pair.taped, pair.simulator, budget=2)
     assert result.objectives[1] > result.objectives[0] == result.objective and result.was_run
     assert result.interval == (result.objective,) * 2 and "run 0" in str(result)
+
+
+@pytest.mark.parametrize("share", [None, 0.5], ids=["free", "half on its bounds"])
+def test_a_simulator_that_answers_far_more_strongly_than_its_discrepancy_shows(share):
+    pair = Duct()
+    Jhat, z, u = pair.taped
+    bounds = share and tuple(np.quantile(pair.z_low, [share / 2, 1 - share / 2]))
+    z = update_control(Jhat, z, u, [(z, u)], method="reoptimize", bounds=bounds, check=False)
+    for method in ("linear", "reoptimize"):
+        with pytest.warns(HDSAWarning, match="may well lose"):
+            new = update_control(Jhat, z, u, [(z, pair.simulator(z))], method=method, bounds=bounds)
+        assert pair.true_objective(new) > 1.5 * pair.true_objective(z)
 
 
 @pytest.mark.parametrize("converged", [False, True])

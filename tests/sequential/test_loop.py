@@ -159,7 +159,7 @@ def raises(z):
     return z
 
 
-@pytest.mark.ranks
+@pytest.mark.ranks("raises")
 @pytest.mark.parametrize(
     ("failure", "message"),
     [
@@ -218,7 +218,7 @@ def test_batches_are_what_suggest_control_gives_and_keep_to_the_budget(line):
     assert len(suggest_control(*line.low, result.runs, count=1)) == 1
 
 
-@pytest.mark.ranks
+@pytest.mark.ranks("NaN|raised")
 @pytest.mark.parametrize("bad", [None, RuntimeError("node down"), "NaN", "raised"])
 def test_a_failed_member_of_a_batch_loses_none_of_the_others(line, folder, bad):
     def simulator(controls):
