@@ -1,4 +1,4 @@
-"""The loop without each of its tuned constants in turn: the table in docs/sequential.md."""
+"""The loop without each of its tuned constants in turn: the table in docs/results.md."""
 
 import math
 import warnings

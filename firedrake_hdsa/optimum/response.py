@@ -9,11 +9,9 @@ import numpy as np
 from ..fields.vectors import Vector, anywhere
 from .problem import LinearisedProblem, Run
 
-# A factor of 3 either way changes little on the pairs in benchmarks/.
+# docs/results.md shows what these gain. A factor of 3 either way changes little.
 HESSIAN = 0.3  # the weight of H, for what a control changes that the listed state does not show
-# The extra weight of a change that has the shape of δ itself. Without it, five runs leave twice as
-# much of the gap on the six hardest pairs.
-ECHO = 2.0
+ECHO = 2.0  # the extra weight of a change that has the shape of δ itself
 
 
 class ResponseMetric:

@@ -15,11 +15,13 @@ from ..optimum.prediction import mean_rise
 from ..optimum.problem import KEPT, LinearisedProblem, Run
 from ..optimum.reoptimize import reoptimize
 
-# Chosen on the pairs that docs/sequential.md names. Lengths are in the prior's metric Q.
-CAUTION = 2.0  # times the unknown slopes' mean loss. With one, two runs leave 5% more gap.
+# docs/results.md shows what the first three gain. Lengths are in the prior's metric Q.
+CAUTION = 2.0  # times the unknown slopes' mean loss
 STALLED = 1e-3  # a step that teaches less than this share of what exploring would is not enough
-MOVES = 1e-3, 0.25  # the shortest and the longest exploring move
 SIGNAL = 2.0, 10.0  # times the noise: the least that a step, and an exploring move, must show
+# An exploring move is so long that it shows a slope where the runs have shown no discrepancy, and
+# so short that it stays near them where every slope is known.
+MOVES = 1e-3, 0.25
 SEARCH = 8  # steps to find the direction to explore: a rough one will do
 
 

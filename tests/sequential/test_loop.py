@@ -145,6 +145,17 @@ def test_one_scalar_control_reaches_the_exact_optimum():
     assert float(result.control) == pytest.approx(exact, abs=1e-3)
 
 
+def test_exploring_stays_near_the_runs_where_every_slope_is_known():
+    mesh = UnitIntervalMesh(4)
+    V, r = FunctionSpace(mesh, "CG", 1), number(mesh, 0.5)
+    with recording():
+        u = Function(V).assign(r)
+        Jhat = ReducedFunctional(assemble(((u - 1) ** 2 + r**2) * dx), Control(r))
+    runs = [(number(mesh, c), Function(V).assign(1.1 * c + 0.1)) for c in (0.5, 0.4)]
+    batch = suggest_control(Jhat, r, u, runs, count=4, alpha=1e-4)
+    assert len({float(c) for c in batch}) == 4 and all(0.3 < float(c) < 0.6 for c in batch)
+
+
 def test_reoptimizing_with_defaults_beats_the_linear_update(line):
     runs = [line.first_run]
     for _ in range(3):
