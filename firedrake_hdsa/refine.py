@@ -212,8 +212,9 @@ def _iterate(
                 reason = "There is no new control to try."
                 break
             simulator.run(controls)
-        result = _result(problem, loop, *loop.recommendation(), reason)
-        doubts = loop.doubts(Prediction(result.objective, result.interval))
+        z, prediction = loop.recommendation()
+        result = _result(problem, loop, z, prediction, reason)
+        doubts = loop.doubts(z, prediction)
     except BaseException as error:
         rejected = [
             (problem.user_controls.functions(f.control), f.output) for f in simulator.failures

@@ -133,7 +133,7 @@ def summarise(problem: LinearisedProblem, posterior: Posterior, update: Update) 
     objectives = numbers[:, 0]
     if posterior.measured:
         objectives += posterior.measured.excesses
-    predicted, interval = predict(problem, posterior, z)
+    prediction = predict(problem, posterior, z)
     return Summary(
         gamma=one_or_all(prior.covariance.gamma),
         epsilon=one_or_all(prior.covariance.epsilon),
@@ -145,11 +145,11 @@ def summarise(problem: LinearisedProblem, posterior: Posterior, update: Update) 
         step=norm(z - problem.optimum),
         optimum_norm=norm(problem.optimum),
         objectives=objectives.tolist(),
-        predicted=predicted,
+        predicted=prediction.value,
         damping=one_or_all(problem.hessian.shown(update.damping)) if update.damping else 0.0,
         uncorrected=tuple(problem.derivatives.uncorrected()),
         checks=dict(problem.checks),
-        interval=interval,
+        interval=prediction.interval,
         gain=0.0 if posterior.gain is None else one_or_all(posterior.gain.mean),
         read=tuple(problem.derivatives.reads),
         has_discrepancy=tuple(

@@ -1,6 +1,7 @@
 """Warnings about an update that was computed as asked, but that is unlikely to help."""
 
 from contextlib import closing
+from functools import partial
 
 import numpy as np
 
@@ -11,12 +12,13 @@ from ..errors import warn
 from ..fields.vectors import Vector, anywhere, largest
 from .corrected import CorrectedObjective
 from .hessian import ROUGH
-from .prediction import Prediction, beyond_a_gain, predict
+from .prediction import DEVIATIONS, Prediction, faster_growth, growth, predict
 from .problem import LinearisedProblem
 
 POOR_FIT = 0.25  # the relative error at a run above which the user is warned
 SOLVER_NOISE = 1e-6  # a discrepancy this small against the state is none
 LARGE = 0.1  # of the state: a discrepancy that is worth correcting
+SLIP = 5.0  # of the state: a discrepancy that has a warning of its own, as a likely mistake
 NIL = 0.02  # of the discrepancy: a change of the state that corrects none of it
 FAR = 0.75  # of the state: a change that is no longer a perturbation
 # δ may grow as the state to the power of one plus this. It is about the least that warns on each
@@ -24,6 +26,10 @@ FAR = 0.75  # of the state: a change that is no longer a perturbation
 FASTER = 1.75
 
 _INSTEAD = "Use method='reoptimize', or better refine_control, which tests each step by a run."
+_UNTESTED = (
+    "the models differ much, and the step is longer than the control itself, so no run has shown "
+    "how the expensive model answers to it"
+)
 
 
 def is_significant(problem: LinearisedProblem, posterior: Posterior) -> bool:
@@ -51,9 +57,8 @@ def check_fit(problem: LinearisedProblem, posterior: Posterior) -> bool:
 def check_loss(problem: LinearisedProblem, posterior: Posterior, z: Vector) -> None:
     """For the automatic posterior, whose interval can be believed."""
     before = predict_start(problem, posterior)
-    prediction = predict(problem, posterior, z)
-    if is_loss_likely(before, prediction):
-        warn(loss_message(before, prediction))
+    for doubt in doubts_of_loss(problem, posterior, z, before, predict(problem, posterior, z)):
+        warn(doubt)
 
 
 def predict_start(problem: LinearisedProblem, posterior: Posterior) -> float:
@@ -62,16 +67,31 @@ def predict_start(problem: LinearisedProblem, posterior: Posterior) -> float:
 
 
 def is_loss_likely(before: float, prediction: Prediction) -> bool:
-    return prediction.interval[1] > before + SOLVER_NOISE * abs(before)
+    return prediction.feared > before + SOLVER_NOISE * abs(before)
 
 
-def loss_message(before: float, prediction: Prediction) -> str:
+def doubts_of_loss(
+    problem: LinearisedProblem,
+    posterior: Posterior,
+    z: Vector,
+    before: float,
+    prediction: Prediction,
+) -> list[str]:
+    """The warning, if the objective at ``z`` may well be higher than ``before``."""
     low, high = prediction.interval
-    return (
-        f"The new control may well lose: its true objective is likely between {low:.6g} and "
-        f"{high:.6g}, and the cheap optimum's is {before:.6g}. Run the simulator at it before you "
-        "use it, or give refine_control more runs."
-    )
+    if is_loss_likely(before, prediction):
+        reason = (
+            f"its true objective is likely between {low:.6g} and {high:.6g}, and the cheap "
+            f"optimum's is {before:.6g}"
+        )
+    elif low < high and _is_untested(problem, posterior, z):  # else it was run
+        reason = _UNTESTED
+    else:
+        return []
+    return [
+        f"The new control may well lose: {reason}. Run the simulator at it before you use it, or "
+        "give refine_control more runs."
+    ]
 
 
 def check_step(
@@ -81,18 +101,12 @@ def check_step(
 
     ``fall`` is that of the objective, by the step's own model. This takes one solve.
     """
-    state = problem.point.state
     step = z - problem.start
     with problem.hessian.solving_to(ROUGH):
         change = problem.point.tangent(step)
-    discrepancy = posterior.mean.at(problem.optimum, state)
-    grams = problem.state_geometry.grams(np.array([state, discrepancy, change]))
-    grams = grams[problem.derivatives.reads]
-    # Each field counts by its size in the two models, so that its units do not matter.
-    units = np.maximum(grams[:, 0, 0] + grams[:, 1, 1], NOTHING)
-    squares = problem.model.members.allreduce(np.einsum("fii,f->i", grams, 1 / units))
-    size, error, moved = np.sqrt(squares)
-    if error > LARGE * size and moved < NIL * error and not _is_held(problem):
+    size, error, moved = _sizes(problem, posterior, change)
+    is_held = _is_held(problem)
+    if error > LARGE * size and moved < NIL * error and not is_held:
         warn(
             f"The discrepancy is {error / max(size, error / 10):.0%} of the state, but the update "
             "hardly moves the control. The models may differ in how they answer to it, which runs "
@@ -103,10 +117,11 @@ def check_step(
         check_loss(problem, posterior, z)
         return
     unseen = _unseen_share(problem, posterior, step)
-    likely, possible = _losses(problem, posterior, change, unseen)
+    uncancelled = 0.0 if is_held else max(0.0, 1 - moved / (error or 1.0))
+    likely, possible = _losses(problem, posterior, change, unseen, uncancelled)
     if not posterior.is_automatic:  # the user's own prior says what is possible
         possible = likely
-    is_far = FAR * size < unseen * moved and error < 5 * size
+    is_far = FAR * size < unseen * moved and error < SLIP * size
     negligible = SOLVER_NOISE * abs(problem.derivatives.value)
     if possible > fall + negligible:
         warn(
@@ -119,6 +134,37 @@ def check_step(
             f"The {name} may well lose: it changes the state by {moved / size:.0%}, which is too "
             f"far to trust what the runs have shown. {_INSTEAD}"
         )
+    elif posterior.is_automatic and _is_untested(problem, posterior, z):
+        warn(f"The {name} may well lose: {_UNTESTED}. Use refine_control, which tests each step.")
+
+
+def _sizes(problem: LinearisedProblem, posterior: Posterior, *others: Vector) -> Vector:
+    """The norms of the state, of δ and of the ``others``, in the fields that the objective reads.
+
+    Each field counts by its size in the two models, so that its units do not matter.
+    """
+    state = problem.point.state
+    rows = np.array([state, posterior.mean.at(problem.optimum, state), *others])
+    grams = problem.state_geometry.grams(rows)[problem.derivatives.reads]
+    units = np.maximum(grams[:, 0, 0] + grams[:, 1, 1], NOTHING)
+    return np.sqrt(problem.model.members.allreduce(np.einsum("fii,f->i", grams, 1 / units)))
+
+
+def _is_untested(problem: LinearisedProblem, posterior: Posterior, z: Vector) -> bool:
+    """Whether unlike models are asked for a longer step than the control that the runs tested.
+
+    A run compares their answers to its own control. If the state comes mostly from elsewhere, as
+    from an inflow, the answers can differ by far more than the states do. A control of zero gives
+    no length to compare with.
+    """
+    step = z - problem.start
+    length = problem.hessian.norm(step)
+    tested = problem.hessian.norm(problem.start)
+    if not 0 < tested < length or posterior.has_gradient or not problem.convergence.is_stationary:
+        return False
+    size, error = _sizes(problem, posterior)
+    is_unlike = LARGE * size < error < SLIP * size
+    return is_unlike and _unseen_share(problem, posterior, step) * length > tested
 
 
 def warn_of_no_effect() -> None:
@@ -150,13 +196,18 @@ def _unseen_share(problem: LinearisedProblem, posterior: Posterior, step: Vector
 
 
 def _losses(
-    problem: LinearisedProblem, posterior: Posterior, change: Vector, unseen: float
+    problem: LinearisedProblem,
+    posterior: Posterior,
+    change: Vector,
+    unseen: float,
+    uncancelled: float,
 ) -> tuple[float, float]:
-    """What the change d of δ on the way is likely to add to the objective, and what it may add.
+    """What the change of δ on the way is likely to add to the objective, and what it may add.
 
-    To second order that is the product of d with J_u + J_uu (δ + S̃′ s + d / 2). With a gain ρ, the
-    likely d is ρ S̃′ s. It may be more by what lies `beyond_a_gain`. A measured gradient accounts
-    for the part of each that is of first order in the step.
+    With a gain ρ, δ changes by d = ρ S̃′ s. To second order, that adds the product of d with
+    J_u + J_uu (δ + S̃′ s + d / 2). δ may also grow faster than the state. Its part without a gain
+    may change either way, as far as it is ``uncancelled``: unlike anything that the control does.
+    A measured gradient accounts for the part of each that is of first order in the step.
     """
     state = problem.point.state
     discrepancy = posterior.mean.at(problem.optimum, state)
@@ -164,14 +215,13 @@ def _losses(
     one = np.ones((1, 1))
     regression = Regression(problem.state_geometry, state[None], discrepancy[None])
     gain = problem.states.spread(regression.gain(one, regression.prior_variances(one)).mean)
-    if posterior.has_gradient:
-        weight = derivatives.state_hessian(change)
-    else:
-        weight = derivatives.state_gradient + derivatives.state_hessian(change + discrepancy)
-    change = unseen * change
-    dot = problem.model.state_dot
-    bend = derivatives.state_hessian(gain * change)
-    likely = dot(weight + bend / 2, gain * change)
-    faster, rest = beyond_a_gain(problem, state, discrepancy, change)
-    either_way = abs(dot(weight + bend, rest)) + dot(derivatives.state_hessian(rest), rest) / 2
-    return likely, likely + max(FASTER * dot(weight + bend / 2, faster), either_way)
+    extra = unseen * gain * change
+    weight = derivatives.state_hessian(change + extra / 2)
+    if not posterior.has_gradient:
+        weight = weight + derivatives.state_gradient + derivatives.state_hessian(discrepancy)
+    effect = partial(problem.model.state_dot, weight)
+    likely = effect(extra)
+    faster = max(0.0, effect(faster_growth(problem, state, discrepancy, unseen * change)))
+    _, size = growth(problem, state, unseen * change)
+    either_way = uncancelled * abs(effect(size * (discrepancy - gain * state)))
+    return likely, likely + FASTER * faster + DEVIATIONS * either_way

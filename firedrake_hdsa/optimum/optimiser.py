@@ -10,7 +10,7 @@ from firedrake.petsc import PETSc
 
 from ..errors import HDSAError, raise_interrupt
 from ..fields.krylov import Shell
-from ..fields.linalg import reason_name
+from ..fields.linalg import Parameters, reason_name
 from ..fields.reporting import stage
 from ..fields.vectors import Action, Vector, anywhere
 from .bounds import Box
@@ -20,9 +20,10 @@ from .hessian import EXACT, HessianSolver
 Objective = Callable[[Vector], tuple[float, Vector, Action]]
 
 NEWTON_TYPES = "bnls", "bntr", "bntl", "tron", "gpcg"  # of TAO: these take our preconditioner
-QUADRATIC_TYPES = "gpcg", "bqpip"  # these minimise only the quadratic model at their start
-QUADRATIC_TOLERANCE = 1e-7  # of the first gradient: the interior-point one stalls below this
-RESTARTS = 50  # of those: Newton's method needs far fewer
+# These minimise only the quadratic model at their start, and the interior-point one stalls near
+# the minimum. So they take at most this many steps, and Newton's method finishes.
+QUADRATIC_TYPES = "gpcg", "bqpip"
+QUADRATIC_STEPS = 10
 EVALUATION = 3  # the cost of a replay with its gradient, in Hessian actions
 
 
@@ -206,20 +207,18 @@ def minimise(
     target = max(budget.tolerance * budget.first_gradient, round_off)
     if problem.unit <= target:
         return start, None
-    is_quadratic = solver.parameters.get("tao_type") in QUADRATIC_TYPES
-    if is_quadratic:
-        target = max(target, QUADRATIC_TOLERANCE * budget.first_gradient)
-    for _ in range(RESTARTS if is_quadratic else 1):
-        z, reason = _run_tao(problem, box, target)
-        if problem.residual(box) <= target:
-            break
-        problem.start = z
+    options = {key: value for key, value in solver.parameters.items() if key.startswith("tao_")}
+    if options.get("tao_type") in QUADRATIC_TYPES:
+        first = {"tao_max_it": QUADRATIC_STEPS, **options}
+        problem.start, _ = _run_tao(problem, box, target, first)
+        del options["tao_type"]
+    z, reason = _run_tao(problem, box, target, options)
     # TAO's line search often gives up a few digits short of the target.
     enough = max(min(1e3 * target, 1e-2 * problem.unit), target, 1e4 * round_off)
     return z, None if problem.residual(box) <= enough else reason
 
 
-def _run_tao(problem: _Problem, box: Box, target: float) -> tuple[Vector, str]:
+def _run_tao(problem: _Problem, box: Box, target: float, options: Parameters) -> tuple[Vector, str]:
     solver = problem.solver
     start = problem.start
     hessian = _Restricted(problem, np.arange(start.size)).matrix(solver.comm, start.size)
@@ -246,7 +245,7 @@ def _run_tao(problem: _Problem, box: Box, target: float) -> tuple[Vector, str]:
         "tao_bnk_ksp_rtol": problem.budget.cg_tolerance,
         "tao_bnk_ksp_max_it": solver.parameters.get("ksp_max_it", problem.budget.cg_steps),
         "tao_bnk_pc_type": "none",
-        **{key: value for key, value in solver.parameters.items() if key.startswith("tao_")},
+        **options,
     }
     try:
         try:

@@ -8,20 +8,20 @@ import numpy as np
 
 from ..bayes.hyperparameters import NOTHING
 from ..bayes.posterior import Posterior
-from ..fields.vectors import Vector
+from ..fields.vectors import Vector, anywhere
 from ..model.objective import Derivatives
 from .problem import LinearisedProblem
 
 DEVIATIONS = 2.0  # on each side of a prediction: 95%, if the posterior is right
 SAME_SHAPE = 0.1  # the sine between two fields: that of a sine arch and its square is 0.2
-# The part of δ that is no multiple of the state may change this many times as fast as the state.
-# With 3, the losses on `Laminate` in benchmarks/ and against OpenFOAM's k-ε model are not all told.
-EITHER_WAY = 3.5
+EXACT_SHAPE = 1e-6  # a sine that is only the error of the solvers
+LIKELY_RISE = 2.0  # times its mean: χ² with one degree of freedom exceeds this one time in six
 
 
 class Prediction(NamedTuple):
     value: float
     interval: tuple[float, float]
+    feared: float  # the highest value that is likely: the interval's top, less its long tail
 
 
 def mean_rise(problem: LinearisedProblem, posterior: Posterior, derivatives: Derivatives) -> float:
@@ -44,42 +44,55 @@ def growth(problem: LinearisedProblem, state: Vector, change: Vector) -> tuple[V
     )
 
 
-def beyond_a_gain(
-    problem: LinearisedProblem, state: Vector, discrepancy: Vector, change: Vector
-) -> tuple[Vector, Vector]:
-    """Two ways in which δ may follow a ``change`` of the state, which one run cannot rule out.
-
-    It may grow as the square of the state. Such a δ has another shape than the state, so this fades
-    where δ is a multiple of it. Or the rest of δ, beside that multiple, may change either way.
-    """
+def _sine(problem: LinearisedProblem, state: Vector, discrepancy: Vector) -> Vector:
+    """Of the angle between the two, on each field."""
     along, size = growth(problem, state, discrepancy)
-    grown, moved = growth(problem, state, change)
-    sine = np.sqrt(np.maximum(size**2 - along**2, 0.0)) / np.where(size > 0, size, 1.0)
-    faster = np.minimum(sine / SAME_SHAPE, 1.0) * grown * discrepancy
-    return faster, EITHER_WAY * moved * (discrepancy - along * state)
+    return np.sqrt(np.maximum(size**2 - along**2, 0.0)) / np.where(size > 0, size, 1.0)
+
+
+def _is_pure_gain(problem: LinearisedProblem, state: Vector, discrepancy: Vector) -> bool:
+    """Whether δ is exactly a multiple of the state. For a single number that would show nothing."""
+    is_other = anywhere(problem.comm, _sine(problem, state, discrepancy) > EXACT_SHAPE)
+    has_number = any(field.space.dim() == 1 for field in problem.states.fields)
+    return not anywhere(problem.model.members, is_other or has_number)
+
+
+def faster_growth(
+    problem: LinearisedProblem, state: Vector, discrepancy: Vector, change: Vector
+) -> Vector:
+    """What δ gains beyond a gain's change, if it grows as the square of the state.
+
+    Such a δ has another shape than the state. So this fades where δ is a multiple of the state.
+    """
+    share = np.minimum(_sine(problem, state, discrepancy) / SAME_SHAPE, 1.0)
+    return share * growth(problem, state, change)[0] * discrepancy
 
 
 def predict(problem: LinearisedProblem, posterior: Posterior, z: Vector) -> Prediction:
     """J(S̃(z) + δ̄(z), z), and an interval for the true objective at ``z``.
 
     An error d of δ̄ changes J by J_u · d + ½ dᵀ J_uu d. The second term only raises it, and is taken
-    as a multiple of χ² with one degree of freedom. Until the runs show a slope, the automatic
-    posterior also allows for what lies `beyond_a_gain`.
+    as a multiple of χ² with one degree of freedom. The automatic posterior also allows that δ grows
+    as the square of the state, which one run cannot tell from a gain.
     """
     members = problem.model.members
     with closing(problem.point.moved(z)) as point:
         derivatives = Derivatives(point, posterior.mean.at(z, point.state))
         factor, variance = posterior.variances(z, point.state, derivatives.state_gradient)
         trace = mean_rise(problem, posterior, derivatives)
-    margin = DEVIATIONS * math.sqrt(members.allreduce(variance))
-    rise = DEVIATIONS**2 * members.allreduce(factor) / members.size * trace / 2
-    above = margin + rise if posterior.gain is None else math.hypot(margin, rise)
-    if posterior.gain is not None and not posterior.has_slope:
-        first = posterior.states[0]
-        changes = beyond_a_gain(problem, first, posterior.data[0], point.state - first)
-        weight = derivatives.state_gradient
-        faster, either_way = (problem.model.state_dot(weight, change) for change in changes)
-        margin = max(margin, abs(either_way))
-        above = max(above, abs(either_way)) + max(0.0, faster)
     value = derivatives.value + posterior.mean.excess_at(z)
-    return Prediction(value, (value - margin, value + above))
+    margin = DEVIATIONS * math.sqrt(members.allreduce(variance))
+    rise = members.allreduce(factor) / members.size * trace / 2
+    if posterior.gain is None:
+        top = value + margin + DEVIATIONS**2 * rise
+        return Prediction(value, (value - margin, top), top)
+    faster = 0.0
+    is_sure = False
+    if not posterior.has_slope:
+        first = posterior.states[0]
+        extra = faster_growth(problem, first, posterior.data[0], point.state - first)
+        faster = max(0.0, problem.model.state_dot(derivatives.state_gradient, extra))
+        is_sure = _is_pure_gain(problem, first, posterior.data[0])
+    top = value + faster + math.hypot(margin, DEVIATIONS**2 * rise)
+    feared = value if is_sure else value + faster + math.hypot(margin, LIKELY_RISE * rise)
+    return Prediction(value, (value - margin, top), feared)

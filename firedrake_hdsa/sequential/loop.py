@@ -9,7 +9,7 @@ from ..fields.layout import PerField
 from ..fields.vectors import Vector, anywhere
 from ..model.objective import Point
 from ..optimum.automatic import automatic_posterior
-from ..optimum.diagnosis import is_loss_likely, is_significant, loss_message, predict_start
+from ..optimum.diagnosis import doubts_of_loss, is_loss_likely, is_significant, predict_start
 from ..optimum.prediction import Prediction, predict
 from ..optimum.problem import KEPT, LinearisedProblem, Run, best_run, true_objectives
 from ..runs.result import RunData
@@ -92,7 +92,7 @@ class Loop:
         """The best run, among those that keep the limits."""
         index = best_run(self.runs, KEPT)
         value = float(true_objectives(self.runs)[index])
-        return self.runs[index].control, Prediction(value, (value, value))
+        return self.runs[index].control, Prediction(value, (value, value), value)
 
     @property
     def _before(self) -> float:
@@ -117,8 +117,8 @@ class Loop:
             return self.measured()
         return z, prediction
 
-    def doubts(self, prediction: Prediction) -> list[str]:
-        """What to warn of in a recommendation with this ``prediction``."""
+    def doubts(self, z: Vector, prediction: Prediction) -> list[str]:
+        """What to warn of in the `recommendation`."""
         problem = self._problem
         if not problem.check or not is_significant(problem, self.plan.posterior):
             return []
@@ -129,8 +129,8 @@ class Loop:
                 f"No run has kept the limits: the nearest passes one by {least:.2%}. That the "
                 "result keeps them is only a prediction, so run the simulator at it."
             )
-        if is_loss_likely(self._before, prediction):
-            found.append(loss_message(self._before, prediction))
+        if math.isfinite(self._before):
+            found += doubts_of_loss(problem, self.plan.posterior, z, self._before, prediction)
         # A shape needs its penalty, or the inner nodes would move to suit the discrepancy.
         is_inferred = problem.damping is None and not problem.model.shapes
         if is_inferred and problem.convergence.penalty and len(self.runs) > 1:

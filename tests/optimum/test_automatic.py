@@ -180,7 +180,6 @@ def test_the_noise_is_estimated_from_the_runs(level):
     assert np.sqrt(posterior.alpha) == pytest.approx(level, rel=0.2, abs=1e-5)
 
 
-@pytest.mark.filterwarnings("ignore:The new control may well lose")  # δ is as large as the state
 def test_the_summary_prints_nothing_for_a_field_that_is_not_read():
     flow, summaries = Stokes(), []
     for method in ("linear", "reoptimize"):
@@ -193,7 +192,6 @@ def test_the_summary_prints_nothing_for_a_field_that_is_not_read():
 
 @pytest.mark.ranks("1.0")
 @pytest.mark.parametrize("gain", [-0.5, 1.0])
-@pytest.mark.filterwarnings("ignore:The new control may well lose")  # it gains little here
 def test_the_linear_update_warns_exactly_where_a_gain_makes_it_lose(gain):
     """J = (k z − 1)² + z² has its minimum at k / (k² + 1), and the cheap model has k = 1."""
     V = FunctionSpace(UnitIntervalMesh(6), "CG", 1)

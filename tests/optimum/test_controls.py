@@ -229,6 +229,15 @@ def test_every_bounded_tao_type(name):
     assert error(problem.update(problem.record(), before, **options), after, before) < 1e-5
 
 
+@pytest.mark.parametrize("name", ["gpcg", "bqpip"])
+def test_newtons_method_finishes_for_a_quadratic_solver(name):
+    """Alone, the interior-point method stalls here with an error of 5e-3."""
+    problem, box = Source(1e-3), (-2.0, 2.0)
+    before, after = problem.minimum(0, box), problem.minimum(problem.array(problem.shift), box)
+    options = {"method": "reoptimize", "bounds": box, "solver_parameters": {"tao_type": name}}
+    assert error(problem.update(problem.record(), before, **options), after, before) < 1e-8
+
+
 def test_an_unknown_tao_type():
     problem, options = (
         Source(),

@@ -52,6 +52,38 @@ def test_a_simulator_that_answers_far_more_strongly_than_its_discrepancy_shows(s
         assert pair.true_objective(new) > 1.5 * pair.true_objective(z)
 
 
+@pytest.mark.ranks("linear")
+@pytest.mark.parametrize("method", ["linear", "reoptimize", "loop"])
+def test_a_step_longer_than_the_control_is_doubted_only_where_the_models_differ_much(method):
+    """The state comes from the boundary, so the cheap optimum is small and tests no answer."""
+    V = FunctionSpace(UnitIntervalMesh(12), "CG", 1)
+    (x,), z = SpatialCoordinate(V.mesh()), Function(V).assign(0.01)
+
+    def simulate(z, source):
+        u, v = Function(V), TestFunction(V)
+        F = (u.dx(0) * v.dx(0) - (z + Constant(source) * sin(2 * pi * x)) * v) * dx(degree=3)
+        solve(F == 0, u, DirichletBC(V, 1.0, "on_boundary"))
+        return u
+
+    def objective(u, z):
+        return assemble(((u - target) ** 2 + 1e-6 * (z - 0.01) ** 2) * dx)
+
+    target = simulate(z, 0.0)
+    with recording():
+        u = simulate(z, 0.0)
+        Jhat = ReducedFunctional(objective(u, z), Control(z))
+
+    def corrected(source):
+        if method == "loop":
+            return refine_control(Jhat, z, u, lambda z: simulate(z, source), budget=1).control
+        return update_control(Jhat, z, u, [(z, simulate(z, source))], method=method)
+
+    new = corrected(1.0)
+    assert objective(simulate(new, 1.0), new) < objective(simulate(z, 1.0), z) / 2
+    with pytest.warns(HDSAWarning, match="longer than the control itself"):
+        corrected(8.0)
+
+
 @pytest.mark.parametrize("converged", [False, True])
 def test_a_run_cannot_change_the_linear_update_of_a_compliance(converged):
     V = FunctionSpace(UnitIntervalMesh(8), "CG", 1)
