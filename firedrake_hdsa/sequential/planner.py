@@ -15,7 +15,7 @@ from ..optimum.prediction import mean_rise
 from ..optimum.problem import KEPT, LinearisedProblem, Run
 from ..optimum.reoptimize import reoptimize
 
-# docs/results.md shows what the first three gain. Lengths are in the prior's metric Q.
+# docs/results.md shows what these gain. Lengths are in the prior's metric Q.
 CAUTION = 2.0  # times the unknown slopes' mean loss
 STALLED = 1e-3  # a step that teaches less than this share of what exploring would is not enough
 SIGNAL = 2.0, 10.0  # times the noise: the least that a step, and an exploring move, must show
