@@ -7,6 +7,7 @@ import warnings
 import h5py
 import numpy as np
 import pytest
+from duct import Duct
 from firedrake import *
 from firedrake.adjoint import *
 from helpers import ROOT, combine, error, generator, recording, run, values
@@ -20,6 +21,7 @@ from firedrake_hdsa import (
     KroneckerPosterior,
     OptimumSensitivity,
     RunFolder,
+    RunResult,
     as_function,
     refine_control,
     suggest_control,
@@ -120,7 +122,7 @@ def test_format_1_opens(line, folder):
 
 
 def fixture(name, folder):
-    """These were written by release 0.1.0 too, and must never be written again."""
+    """Releases 0.1.0 and 0.2.0 wrote formats 1 and 2. These must never be written again."""
     if COMM_WORLD.rank == 0:
         shutil.copytree(ROOT / "tests/data" / name, folder / name)
     COMM_WORLD.Barrier()
@@ -156,6 +158,42 @@ def test_a_loop_in_format_1_whose_control_starts_late(folder):
     ((_, found),) = refine_control(Jhat, optimum, u, never, budget=1, checkpoint=path).runs
     assert found[:2] == [None, None]
     assert error(found[2:], switched(V, optimum, pattern, 0.1, coupled=False)[2][2:]) < 1e-7
+
+
+@pytest.mark.ranks
+@pytest.mark.quick
+def test_a_loop_in_format_2_opens_with_its_pickled_results(line, folder):
+    """Its simulator returned a RunResult with an objective and a gradient."""
+    path, outputs = fixture("format-2", folder), []
+
+    def keep(output):
+        outputs.append(output)
+        return output
+
+    for read in (None, keep):
+        result = refine_control(*line.low, never, budget=2, checkpoint=path, read=read)
+        assert result.objectives == pytest.approx([14.750066, 14.070077], rel=1e-7)
+        for z, run in result.runs:
+            gradient = line.record(True, z)[0].derivative().riesz_representation("L2")
+            assert error(run.state, line.high_fidelity(z)) < 1e-10
+            assert error(run.gradient, gradient) < 1e-7
+    assert [type(output) for output in outputs] == [RunResult, RunResult]
+
+
+@pytest.mark.ranks
+def test_a_shape_in_format_2_opens_with_its_waiting_run(folder):
+    path, duct = fixture("format-2-shape", folder), Duct()
+    queue = RunFolder(path, [duct.Z] * 2, duct.V, Jhat=duct.Jhat)
+    ((low, run),) = queue.runs()
+    assert values(low) == pytest.approx([0.47438192, 0.41262896])
+    assert run.objective == pytest.approx(duct.true_objective(low), rel=1e-10)
+    assert list(queue.pending()) == [1] and list(values(queue.pending()[1])) == [0.25, 0.125]
+    options = {"budget": 1, "checkpoint": path, "read": lambda output: output}
+    reread = refine_control(duct.Jhat, low, duct.u, never, **options)
+    fresh = refine_control(duct.Jhat, low, duct.u, duct.simulate, budget=1)
+    assert error(run.state, fresh.runs[0][1]) < 1e-10
+    assert error(reread.runs[0][1].state, fresh.runs[0][1]) < 1e-10
+    assert queue.add(1, duct.simulate([0.25, 0.125])) == 1 and not queue.pending()
 
 
 def test_bad_folders_are_refused_before_any_run(line, folder):
