@@ -2,7 +2,7 @@
 RUN := scripts/with-firedrake
 DEV := $(RUN) --extra dev
 
-.PHONY: demo quick test lint notebooks benchmark gadopt generated simulators studies docs
+.PHONY: demo quick test test-all lint notebooks benchmark gadopt generated simulators studies docs
 
 demo:
 	$(RUN) python3 demos/advection_diffusion.py
@@ -18,7 +18,10 @@ quick:
 	$(DEV) python3 -m pytest -n 2 --dist worksteal -m quick
 
 test:
-	$(DEV) python3 -m pytest -n 2 --dist worksteal -m "not (launcher or simulator or study)"
+	$(DEV) python3 -m pytest -n 2 --dist worksteal -m "not (long or launcher or simulator or study)"
+
+test-all:
+	$(DEV) python3 -m pytest -n 2 --dist worksteal -m "long and not (simulator or study)"
 	$(RUN) python3 -m pytest -m launcher
 
 generated:

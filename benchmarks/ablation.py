@@ -10,24 +10,24 @@ from convergence import mean, rounds_of
 from pairs import MISLEADING, TESTED, TUNED
 
 from firedrake_hdsa import HDSAWarning
-from firedrake_hdsa.bayes.hyperparameters import CURVATURE
+from firedrake_hdsa.calibration.hyperparameters import EXPECTED_CURVATURE
 
 
 def expected_curvature(products, data, sceptical):
-    return CURVATURE / (products.diagonal().max() or 1.0)
+    return EXPECTED_CURVATURE / (products.diagonal().max() or 1.0)
 
 
 # For each constant, its module and the value at which it has no effect.
 NEUTRAL = {
-    "ECHO": ("optimum.response", 0.0),
-    "HESSIAN": ("optimum.response", 0.0),
-    "DOUBT": ("optimum.automatic", 0.0),
-    "MOST_DOUBT": ("optimum.automatic", math.inf),
-    "curvature": ("bayes.hyperparameters", expected_curvature),
-    "CAUTION": ("sequential.planner", 1.0),
-    "STALLED": ("sequential.planner", 0.0),
-    "SIGNAL": ("sequential.planner", (0.0, 0.0)),
-    "MOVES": ("sequential.planner", (0.0, math.inf)),
+    "DISCREPANCY_SHAPE_WEIGHT": ("calibration.response", 0.0),
+    "HESSIAN_WEIGHT": ("calibration.response", 0.0),
+    "PSEUDO_RUN_VARIANCE": ("calibration.automatic", 0.0),
+    "MAX_PSEUDO_RUN_RATIO": ("calibration.automatic", math.inf),
+    "curvature": ("calibration.hyperparameters", expected_curvature),
+    "RISK_WEIGHT": ("sequential.planner", 1.0),
+    "MIN_INFORMATION_SHARE": ("sequential.planner", 0.0),
+    "MIN_SIGNAL_TO_NOISE": ("sequential.planner", (0.0, 0.0)),
+    "EXPLORING_LENGTHS": ("sequential.planner", (0.0, math.inf)),
 }
 
 
@@ -63,9 +63,9 @@ def in_fours(pair):
 # Each constant is tried where it acts.
 TRIALS = {
     "in sequence": (in_sequence, TUNED + MISLEADING, list(NEUTRAL)[:7]),
-    "only the mesh differs": (in_sequence, list(map(only_finer, TESTED)), ["MOST_DOUBT"]),
-    "with 1% noise": (with_noise, TUNED + MISLEADING, ["SIGNAL"]),
-    "in rounds of four": (in_fours, TUNED + MISLEADING, ["MOVES"]),
+    "only the mesh differs": (in_sequence, list(map(only_finer, TESTED)), ["MAX_PSEUDO_RUN_RATIO"]),
+    "with 1% noise": (with_noise, TUNED + MISLEADING, ["MIN_SIGNAL_TO_NOISE"]),
+    "in rounds of four": (in_fours, TUNED + MISLEADING, ["EXPLORING_LENGTHS"]),
 }
 
 
@@ -82,7 +82,7 @@ def report(results):
         gaps, warned, held = np.transpose([result[name] for result in results], (1, 0, 2))
         lost = gaps > 100 + 1e-6
         print(
-            f"without {name:11} gap {mean(gaps)}, the interval held {held.mean():.0%}, "
+            f"without {name:24} gap {mean(gaps)}, the interval held {held.mean():.0%}, "
             f"losses {lost.sum()}, silent {(lost & (warned == 0)).sum()}, "
             f"needless warnings {(~lost & (warned == 1)).sum()}"
         )

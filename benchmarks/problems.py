@@ -6,7 +6,7 @@ import numpy as np
 from firedrake import *
 from firedrake.adjoint import *
 
-from firedrake_hdsa import refine_control, update_control
+from firedrake_hdsa import minimize_control, refine_control
 
 
 class Problem:
@@ -26,18 +26,14 @@ class Problem:
         self._state = self.solve(z, high)
         return self.objective(self._state, z), Control(z)
 
-    def minimise(self, Jhat, state, start, high):
-        """Newton's method, as a re-optimisation with no discrepancy."""
-        runs = [(start, self.solve(start, high))]
-        return update_control(
-            Jhat, start, state, runs, method="reoptimize", bounds=self.bounds, check=False
-        )
+    def minimise(self, Jhat):
+        return minimize_control(Jhat, bounds=self.bounds, check=False)
 
     @cached_property
     def low(self):
         """The arguments (Jhat, optimum, state)."""
         Jhat, state = self.record(False)
-        return Jhat, self.minimise(Jhat, state, Function(self.Z), False), state
+        return Jhat, self.minimise(Jhat), state
 
     def high_fidelity(self, z):
         return self.solve(z, True)
@@ -67,8 +63,8 @@ class Problem:
         """
         options = {"bounds": self.bounds, "check": False}
         start = refine_control(*self.low, self.high_fidelity, budget=3, **options).control
-        Jhat, state = self.record(True, start)
-        found = self.minimise(Jhat, state, start, True)
+        Jhat, _ = self.record(True, start)
+        found = self.minimise(Jhat)
         assert self.slope(Jhat, found) < 1e-6 * self.slope(Jhat, self.low[1])
         return found
 

@@ -14,7 +14,7 @@ import numpy as np
 from firedrake import *
 from firedrake.adjoint import *
 
-from firedrake_hdsa import RunResult, TapedConstraint, moved_mesh, refine_control, update_control
+from firedrake_hdsa import RunResult, TapedConstraint, minimize_control, moved_mesh, refine_control
 
 REYNOLDS = 40.0
 STATIONS = np.linspace(0, 4, 21)
@@ -76,8 +76,7 @@ def design(reynolds):
         volume = ReducedFunctional(assemble(Constant(1.0) * dx(mesh)), control)
         pause_annotation()
     limit = TapedConstraint(volume, lower=4.0, upper=4.0)
-    # With a run that equals the cheap model, this is an optimiser. Any other would do.
-    optimum = update_control(Jhat, z, w, [(z, w)], method="reoptimize", constraints=limit)
+    optimum = minimize_control(Jhat, constraints=limit)
     return Jhat, optimum, w, limit
 
 

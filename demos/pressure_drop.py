@@ -7,7 +7,7 @@ of the speed, so the cheap optimum breaks the limit. A TapedConstraint gets the 
 from firedrake import *
 from firedrake.adjoint import *
 
-from firedrake_hdsa import TapedConstraint, refine_control, update_control
+from firedrake_hdsa import TapedConstraint, minimize_control, refine_control
 
 MOST = 5.0
 
@@ -44,8 +44,7 @@ Jhat = ReducedFunctional(assemble((w[0] - 1) ** 2 * ds(2) + 2e-3 * z**2 * dx), c
 limit = TapedConstraint(ReducedFunctional(pressure_drop(w), control), upper=MOST)
 pause_annotation()
 
-# With a run that equals the cheap model, this is an optimiser. Any other would do.
-z_low = update_control(Jhat, z, w, [(z, w)], method="reoptimize", constraints=limit)
+z_low = minimize_control(Jhat, constraints=limit)
 
 result = refine_control(Jhat, z_low, w, simulate, budget=4, constraints=limit)
 PETSc.Sys.Print(result)

@@ -1,20 +1,39 @@
-"""Correct a cheap Firedrake optimum with a few runs of an expensive simulator."""
+"""Correct a cheap Firedrake optimum with a few runs of an expensive simulator.
+
+The paper is in the folder `method`. docs/architecture.md says what the other folders add to it.
+
+update           `update_control`: the one call
+refine           `refine_control` and `suggest_control`: several runs
+sensitivity      `OptimumSensitivity`: the steps of an update, one by one
+discrepancy      `DiscrepancyPrior` and `KroneckerPosterior`
+reduced_hessian  `ReducedHessian`
+minimize         `minimize_control`: the cheap optimum
+summary          `Summary`: the account of an update
+plotting         Figures
+arguments        Checks the user's arguments, and reads the tape
+study            A cheap problem, and the reading of runs against it
+engines          Chooses the engine
+errors           Refusals and warnings
+"""
 
 from contextlib import suppress
 
+from .constraints.limits import Limit, TapedConstraint
 from .discrepancy import DiscrepancyPrior, KroneckerPosterior
 from .errors import HDSAError, HDSAWarning
-from .fields.transfer import as_function
-from .optimum.limits import Limit, TapedConstraint
-from .refine import Refinement, refine_control, suggest_control
+from .minimize import minimize_control
+from .reduced_hessian import ReducedHessian
+from .refine import refine_control, suggest_control
 from .runs.result import RunResult
+from .runs.transfer import as_function
 from .sensitivity import OptimumSensitivity
 from .sequential.launch import launch
 from .sequential.queue import RunFolder
+from .sequential.refinement import Refinement
 from .summary import Summary
 from .update import moved_mesh, update_control
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "DiscrepancyPrior",
@@ -23,6 +42,7 @@ __all__ = [
     "KroneckerPosterior",
     "Limit",
     "OptimumSensitivity",
+    "ReducedHessian",
     "Refinement",
     "RunFolder",
     "RunResult",
@@ -30,6 +50,7 @@ __all__ = [
     "TapedConstraint",
     "as_function",
     "launch",
+    "minimize_control",
     "moved_mesh",
     "refine_control",
     "suggest_control",

@@ -1,30 +1,34 @@
 """The entry: users' arguments are checked and turned into vectors here, once."""
 
-from collections.abc import Iterable
-from typing import TypeAlias, TypedDict
+from collections.abc import Callable, Iterable
+from functools import partial
+from typing import NamedTuple, TypeAlias, TypedDict
 
 import numpy as np
 from pyadjoint.optimization.optimization_problem import OptimizationProblem
 from pyadjoint.reduced_functional import AbstractReducedFunctional
 
-from .citation import cite
+from .checks.derivatives import check_derivatives
+from .checks.replay import Outcome, check_replay
+from .constraints.bounds import Bounds, read_bounds
+from .constraints.constraints import GivenConstraints, constraint_list
+from .constraints.limits import TapedConstraint
+from .engines import ENGINES, Request
 from .errors import HDSAError, one_of, pairs, positive
-from .fields.ensemble import failing_together
+from .fields.data import StateData
 from .fields.layout import Fields, Layout, PerField
 from .fields.linalg import Parameters
-from .fields.reporting import progress_bar, stage
-from .fields.transfer import StateData
 from .fields.vectors import Rows
-from .model.choice import ENGINES, Request
-from .model.cut import State
-from .model.objective import Model
+from .model.controls import UserControls
+from .model.cut import Cut
+from .model.objective import Model, Point
+from .model.recording import Recording
 from .model.shapes import Shapes
 from .model.wrappers import Unwrapped, unwrap
-from .optimum.bounds import Bounds, read_bounds
-from .optimum.constraints import GivenConstraints, constraint_list
-from .optimum.limits import TapedConstraint
-from .optimum.problem import LinearisedProblem, Run
-from .runs.controls import UserControls
+from .optimum.problem import CheapProblem, ProblemOptions
+from .support.citation import cite
+from .support.ensemble import failing_together
+from .support.reporting import stage
 
 Functional: TypeAlias = AbstractReducedFunctional | OptimizationProblem
 Runs: TypeAlias = Iterable[tuple[Fields, StateData]]
@@ -61,11 +65,18 @@ def read_controls(functional: Unwrapped, example: Fields) -> tuple[Shapes, UserC
     return shapes, controls
 
 
+class Linearised(NamedTuple):
+    problem: CheapProblem
+    controls: UserControls
+    checks: dict[str, Outcome]  # how each check ended
+
+
 @stage("sensitivity")
 def read_problem(
     Jhat: Functional,
-    optimum: Fields,
-    state: State,
+    control: Fields,
+    cut: Callable[[Recording, Layout], Cut],
+    name: str = "optimum",
     *,
     bounds: Bounds | None = None,
     constraints: GivenConstraints = None,
@@ -75,7 +86,11 @@ def read_problem(
     progress: bool | None = None,
     engine: str = "auto",
     damping: PerField | None = None,
-) -> LinearisedProblem:
+) -> Linearised:
+    """Read the tape, cut it as ``cut`` does, and differentiate it at ``control``.
+
+    ``name`` is what messages call that control.
+    """
     cite()
     one_of(engine, "engine", ENGINES)
     own_bounds = None
@@ -84,52 +99,36 @@ def read_problem(
         own_bounds = Jhat.bounds
         listed = constraint_list(Jhat.constraints) + listed
     functional = unwrap(Jhat)
-    shapes, controls = read_controls(functional, optimum)
+    shapes, controls = read_controls(functional, control)
     if controls.transformed and (listed or bounds is not None or own_bounds is not None):
         raise HDSAError(
             "Bounds and constraints need the control's own variables, not the transformed ones. "
             "Pass Jhat.map_result(optimum) as the optimum, and likewise each run's control."
         )
-    z = controls.read_optimum(optimum)
+    z = controls.read_first(control, name)
     box = read_bounds(shapes.controls, z, bounds, own_bounds)
     limits = [unwrap(item.G) for item in listed if isinstance(item, TapedConstraint)]
     if memory is not None:
         positive(memory, "memory", or_zero=True)
+    options = ProblemOptions(box, listed, solver_parameters, damping, check)
 
-    def linearise(model: Model) -> LinearisedProblem:
-        return LinearisedProblem(
-            model,
-            controls,
-            z,
-            box,
-            listed,
-            solver_parameters,
-            damping=damping,
-            check=check,
-            progress=progress,
-        )
+    def linearise(model: Model) -> Linearised:
+        checks: dict[str, Outcome] = {}
+        shapes.require_valid(z, f"The {name}")
+        point = Point(model, z)
+        if check:
+            checks["tape"] = "passed" if model.is_audited else "not possible"
+            checks.update(check_replay(point))
+        problem = CheapProblem(point, options)
+        if check:
+            scaling = problem.scaling
+            free = scaling.optimised & (box.lower < z) & (z < box.upper)
+            riesz = partial(scaling.precondition, free=free)
+            checks["derivatives"] = check_derivatives(problem.derivatives, riesz, scaling.probe())
+        return Linearised(problem, controls, checks)
 
-    request = Request(functional, limits, shapes, state, z, box, memory, check)
+    request = Request(functional, limits, shapes, cut, z, box, memory, check, progress)
     return request.served(engine, linearise)
-
-
-def read_runs(problem: LinearisedProblem, runs: Runs) -> list[Run]:
-    """All runs are checked before the cheap model is solved at the first."""
-    members = problem.model.members
-    checked = []
-    with failing_together(members):
-        runs = pairs(runs, "runs", "state")
-    if len(set(members.allgather(len(runs)))) > 1:
-        raise HDSAError("The members have different numbers of runs. Give each its side of all.")
-    for index, (control, state) in enumerate(runs):
-        z = problem.user_controls.vector(control, f"The control of run {index}")
-        problem.model.shapes.require_valid(z, f"The control of run {index}")
-        checked.append((z, problem.read(z, state, f"The state of run {index}")))
-    shown = progress_bar(checked, "Low-fidelity runs", problem.comm, problem.progress)
-    observed = [problem.observe(control, data) for control, data in shown]
-    for index, run in enumerate(observed):
-        problem.check_run(run, index)
-    return observed
 
 
 def read_discrepancies(

@@ -7,23 +7,22 @@ import numpy as np
 from firedrake import Cofunction
 
 from .arguments import Discrepancies, read_discrepancies
-from .bayes import hyperparameters
-from .bayes.covariance import TimeCorrelation
-from .bayes.discrepancy import Discrepancy
-from .bayes.metric import CustomMetric
-from .bayes.posterior import Posterior
-from .bayes.prior import Prior, PriorFamily
-from .bayes.sampling import Sample
+from .calibration import hyperparameters
+from .calibration.metrics import CustomMetric
+from .calibration.posterior import ExtendedPosterior, condition
+from .calibration.prior import Draw, ExtendedPrior, PriorFamily
+from .calibration.time import TimeCorrelation
 from .errors import HDSAError, one_of, pairs, positive
-from .fields.docstrings import described
-from .fields.ensemble import users_code
 from .fields.layout import Fields, Layout, PerField
 from .fields.linalg import Parameters
 from .fields.matrices import Geometry
-from .fields.reporting import stage
 from .fields.vectors import Space, Vector
-from .optimum.problem import LinearisedProblem
+from .model.correction import Correction
+from .study import Study
 from .summary import Numbers, one_or_all
+from .support.docstrings import described
+from .support.ensemble import users_code
+from .support.reporting import stage
 
 ControlReader: TypeAlias = Callable[[Fields, str], Vector]
 
@@ -141,12 +140,12 @@ class DiscrepancyPrior:
     @property
     def gamma(self) -> Numbers:
         """The inverse amplitude, as one number or one for each field."""
-        return one_or_all(self._prior.covariance.gamma)
+        return one_or_all(self._prior.gamma)
 
     @property
     def epsilon(self) -> Numbers:
         """The squared smoothing length, as one number or one for each field."""
-        return one_or_all(self._prior.covariance.epsilon)
+        return one_or_all(self._prior.epsilon)
 
     @property
     def zeta(self) -> Numbers:
@@ -167,7 +166,7 @@ class DiscrepancyPrior:
         callable
             The draw, as a function from a control to a discrepancy.
         """
-        return _on_functions(self, Sample(self._prior, rng))
+        return _on_functions(self, self._prior.sample(rng))
 
 
 class KroneckerPosterior:
@@ -216,19 +215,21 @@ class KroneckerPosterior:
     ) -> None:
         inner = unwrap_prior(prior)
         controls, data = read_discrepancies(inner.controls, inner.states, discrepancies)
-        self._hold(prior, Posterior(inner, inner.design(controls), data, alpha, noise, curvature))
+        self._hold(
+            prior, condition(inner, inner.distances(controls), data, alpha, noise, curvature)
+        )
 
-    def _hold(self, prior: DiscrepancyPrior, posterior: Posterior) -> None:
+    def _hold(self, prior: DiscrepancyPrior, posterior: ExtendedPosterior) -> None:
         self.prior = prior
         self._posterior = posterior
-        self.alpha = one_or_all(posterior.alpha)
+        self.alpha = one_or_all(posterior.affine.alpha)
         self.fit = list(posterior.fit)
         self.gain = 0.0 if posterior.gain is None else one_or_all(posterior.gain.mean)
 
     @property
     def steps(self) -> int:
         """The most CG steps that one of its solves took."""
-        return self._posterior.steps
+        return self._posterior.affine.steps
 
     @stage("posterior")
     def mean(self, z: Fields) -> Fields:
@@ -263,28 +264,29 @@ class KroneckerPosterior:
         return _on_functions(self.prior, self._posterior.sample(rng))
 
 
-def wrap_posterior(posterior: Posterior, problem: LinearisedProblem) -> KroneckerPosterior:
+def wrap_posterior(posterior: ExtendedPosterior, study: Study) -> KroneckerPosterior:
     """It takes controls in the variables that the problem's optimum came in."""
     prior = object.__new__(DiscrepancyPrior)
     prior._prior = posterior.prior
-    prior._read_control = problem.user_controls.own_vector
+    prior._read_control = study.controls.own_vector
     public = object.__new__(KroneckerPosterior)
     public._hold(prior, posterior)
     return public
 
 
-def unwrap_prior(prior: DiscrepancyPrior, problem: LinearisedProblem | None = None) -> Prior:
-    """The prior on vectors. Its spaces must be those of ``problem``."""
+def unwrap_prior(prior: DiscrepancyPrior, study: Study | None = None) -> ExtendedPrior:
+    """The prior on vectors. Its spaces must be those of ``study``."""
     if not isinstance(prior, DiscrepancyPrior):
         raise HDSAError(f"prior must be a DiscrepancyPrior, but is a {type(prior).__name__}.")
     inner = prior._prior
-    if problem and problem.user_controls.transformed and not inner.gain:
+    if study and study.controls.transformed and not inner.gain:
         raise HDSAError(
             "A prior of your own needs the control's own variables, not the transformed ones. Pass "
             "Jhat.map_result(optimum) as the optimum, and likewise each run's control."
         )
-    if problem and not (
-        inner.states.matches(problem.states) and inner.controls.matches(problem.controls)
+    if study and not (
+        inner.states.matches(study.problem.model.states)
+        and inner.controls.matches(study.problem.model.controls)
     ):
         raise HDSAError(
             "The prior is on the wrong spaces for this state and control. Make the prior from "
@@ -294,12 +296,12 @@ def unwrap_prior(prior: DiscrepancyPrior, problem: LinearisedProblem | None = No
 
 
 def unwrap_posterior(
-    posterior: KroneckerPosterior, problem: LinearisedProblem | None = None
-) -> Posterior:
-    """The posterior on vectors. Its spaces must be those of ``problem``."""
+    posterior: KroneckerPosterior, study: Study | None = None
+) -> ExtendedPosterior:
+    """The posterior on vectors. Its spaces must be those of ``study``."""
     if not isinstance(posterior, KroneckerPosterior):
         raise HDSAError(f"Expected a KroneckerPosterior, but got a {type(posterior).__name__}.")
-    unwrap_prior(posterior.prior, problem)
+    unwrap_prior(posterior.prior, study)
     return posterior._posterior
 
 
@@ -313,9 +315,7 @@ def _metric_on_vectors(controls: Layout, metric: Callable[[Fields], Fields]) -> 
     return CustomMetric(apply)
 
 
-def _on_functions(
-    public: DiscrepancyPrior, delta: Sample | Discrepancy
-) -> Callable[[Fields], Fields]:
+def _on_functions(public: DiscrepancyPrior, delta: Draw | Correction) -> Callable[[Fields], Fields]:
     prior = public._prior
 
     @stage("sample")

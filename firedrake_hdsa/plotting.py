@@ -11,11 +11,11 @@ import numpy as np
 
 from .discrepancy import DiscrepancyPrior, KroneckerPosterior, unwrap_posterior, unwrap_prior
 from .errors import HDSAError, whole
-from .fields.docstrings import described
 from .fields.layout import Fields, Layout
 from .fields.nodes import coordinates
-from .fields.reporting import stage
 from .fields.vectors import is_real, read, write
+from .support.docstrings import described
+from .support.reporting import stage
 
 try:
     import matplotlib.pyplot as plt

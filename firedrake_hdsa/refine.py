@@ -8,20 +8,21 @@ from typing import Any, TypeVar, Unpack
 
 from firedrake import Function
 
-from .arguments import Functional, Options, Runs, read_problem, read_runs
+from .arguments import Functional, Options, Runs
 from .errors import HDSAError, HDSAWarning, one_of, positive, warn, whole
-from .fields.docstrings import described
+from .fields.data import StateData
 from .fields.layout import Fields, PerField
-from .fields.reporting import progress_bar, stage
-from .fields.transfer import StateData
 from .fields.vectors import Vector, anywhere
 from .model.cut import State
-from .optimum.prediction import Prediction
-from .optimum.problem import KEPT, LinearisedProblem, best_run, true_objectives
+from .runs.run import LIMIT_TOLERANCE, best_run, true_objectives
 from .sequential.folder import Folder
 from .sequential.loop import Choices, Loop
 from .sequential.refinement import Refinement
 from .sequential.simulator import Simulator, UsersModel
+from .study import Study
+from .support.docstrings import described
+from .support.reporting import progress_bar, stage
+from .uncertainty.prediction import Prediction
 
 Error = TypeVar("Error", bound=BaseException)
 
@@ -31,9 +32,9 @@ def _choices(max_step: float | None, alpha: PerField | None, noise: str) -> Choi
     return Choices(max_step, alpha, one_of(noise, "noise", ("L2", "nodal")))
 
 
-def _start(problem: LinearisedProblem, runs: Runs, choices: Choices) -> Loop:
+def _start(study: Study, runs: Runs, choices: Choices) -> Loop:
     none = isinstance(runs, (list, tuple)) and not runs
-    return Loop(problem, [] if none else read_runs(problem, runs), choices)
+    return Loop(study.problem, study.reader, [] if none else study.read_runs(runs), choices)
 
 
 @described
@@ -90,13 +91,13 @@ def suggest_control(
     """
     choices = _choices(max_step, alpha, noise)
     size = 1 if count is None else whole(count, "count")
-    with closing(read_problem(Jhat, optimum, state, **options)) as problem:
+    with closing(Study(Jhat, optimum, state, **options)) as study:
         if isinstance(pending, Function):
             raise HDSAError("pending must be a list of controls, or what RunFolder.pending gives.")
         listed = pending.values() if isinstance(pending, Mapping) else pending
-        waiting = [problem.user_controls.vector(z, "A pending control") for z in listed]
-        controls = _start(problem, runs, choices).next_controls(size, waiting)
-        functions = list(map(problem.user_controls.functions, controls))
+        waiting = [study.controls.vector(z, "A pending control") for z in listed]
+        controls = _start(study, runs, choices).next_controls(size, waiting)
+        functions = list(map(study.controls.functions, controls))
         return functions[0] if count is None else functions
 
 
@@ -178,31 +179,32 @@ def refine_control(
         raise HDSAError(
             "high_fidelity must be a function from a control to a state, and read a function."
         )
-    with closing(read_problem(Jhat, optimum, state, **options)) as problem:
-        loop = _start(problem, runs, choices)
+    with closing(Study(Jhat, optimum, state, **options)) as study:
+        loop = _start(study, runs, choices)
         folder = None
         if checkpoint is not None:
-            folder = Folder(checkpoint, problem.state_shape, problem.model.members)
+            folder = Folder(checkpoint, study.reader.shape, study.problem.model.members)
         model = UsersModel(high_fidelity, read, batched=batch is not None)
-        simulator = Simulator(problem, loop, model, folder)
+        simulator = Simulator(study.problem, study.reader, study.controls, loop, model, folder)
         with folder.locked() if folder else nullcontext():
             budget -= simulator.resume(folder) if folder else 0
             if budget <= 0 and not loop.runs:
                 raise HDSAError("There are no runs, and the budget is 0. Raise it, or pass runs.")
             sizes = [min(size, left) for left in range(budget, 0, -size)]
-            return _iterate(problem, loop, simulator, sizes, tolerance)
+            return _iterate(study, loop, simulator, sizes, tolerance)
 
 
 def _iterate(
-    problem: LinearisedProblem,
+    study: Study,
     loop: Loop,
     simulator: Simulator,
     sizes: list[int],
     tolerance: float | None,
 ) -> Refinement:
+    model = study.problem.model
     try:
         reason = "The budget is spent."
-        for size in progress_bar(sizes, "High-fidelity runs", problem.comm, problem.progress):
+        for size in progress_bar(sizes, "High-fidelity runs", model.comm, model.progress):
             planned = loop.next_controls(size)
             controls = [z for i, z in enumerate(planned) if loop.is_new(z, planned[:i])]
             if loop.runs and tolerance and loop.plan.expected_fall < tolerance:
@@ -213,13 +215,11 @@ def _iterate(
                 break
             simulator.run(controls)
         z, prediction = loop.recommendation()
-        result = _result(problem, loop, z, prediction, reason)
+        result = _result(study, loop, z, prediction, reason)
         doubts = loop.doubts(z, prediction)
     except BaseException as error:
-        rejected = [
-            (problem.user_controls.functions(f.control), f.output) for f in simulator.failures
-        ]
-        return _result_after_failure(problem, loop, error, next(iter(rejected), None))
+        rejected = [(study.controls.functions(f.control), f.output) for f in simulator.failures]
+        return _result_after_failure(study, loop, error, next(iter(rejected), None))
     result = replace(result, reason=" ".join([reason, *doubts]))
     for doubt in doubts:
         warn(_carrying(HDSAWarning(doubt), result))
@@ -232,13 +232,12 @@ def _carrying(error: Error, result: Refinement) -> Error:
     return error
 
 
-def _result(
-    problem: LinearisedProblem, loop: Loop, z: Vector, prediction: Prediction, reason: str
-) -> Refinement:
-    functions = problem.user_controls.functions
-    shape = problem.state_shape
-    best = best_run(loop.runs, KEPT)
-    was_run = not anywhere(problem.comm, z != loop.runs[best].control)
+def _result(study: Study, loop: Loop, z: Vector, prediction: Prediction, reason: str) -> Refinement:
+    functions = study.controls.functions
+    problem = study.problem
+    shape = study.reader.shape
+    best = best_run(loop.runs, LIMIT_TOLERANCE)
+    was_run = not anywhere(problem.model.comm, z != loop.runs[best].control)
     discrepancy = loop.runs[best].discrepancy if was_run else loop.plan.posterior.mean
     return Refinement(
         control=functions(z),
@@ -248,13 +247,15 @@ def _result(
         objectives=true_objectives(loop.runs).tolist(),
         interval=prediction.interval,
         reason=reason,
-        limits=problem.limits([run.limits for run in loop.runs], z, discrepancy),
+        limits=problem.feasible.constraints.report(
+            [run.limits for run in loop.runs], z, discrepancy
+        ),
         best=best,
     )
 
 
 def _result_after_failure(
-    problem: LinearisedProblem,
+    study: Study,
     loop: Loop,
     error: BaseException,
     rejected: tuple[Fields, StateData] | None,
@@ -265,7 +266,7 @@ def _result_after_failure(
         raise error
     reason = f"It failed: {type(error).__name__}: {error}"
     result = replace(
-        _result(problem, loop, *loop.measured(), reason), failure=error, rejected=rejected
+        _result(study, loop, *loop.measured(), reason), failure=error, rejected=rejected
     )
     if not isinstance(error, Exception):
         raise _carrying(error, result)

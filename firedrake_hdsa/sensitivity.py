@@ -5,9 +5,12 @@ from dataclasses import replace
 import numpy as np
 from pyadjoint import ReducedFunctional
 
-from .arguments import Functional, Runs, read_problem, read_runs
-from .bayes.posterior import Posterior
-from .bayes.prior import Prior
+from .arguments import Functional, Runs
+from .calibration.automatic import automatic_posterior
+from .calibration.posterior import ExtendedPosterior
+from .calibration.prior import ExtendedPrior
+from .constraints.bounds import Bounds
+from .constraints.constraints import GivenConstraints
 from .discrepancy import (
     DiscrepancyPrior,
     KroneckerPosterior,
@@ -15,21 +18,21 @@ from .discrepancy import (
     unwrap_prior,
     wrap_posterior,
 )
-from .errors import whole
-from .fields.docstrings import described
+from .errors import one_of, whole
+from .fields.data import StateData
 from .fields.layout import Fields, PerField
 from .fields.linalg import Parameters
-from .fields.reporting import stage
-from .fields.transfer import StateData
+from .model.corrected import CorrectedObjective
 from .model.cut import State
 from .model.functional import as_reduced_functional
-from .optimum.automatic import automatic_posterior
-from .optimum.bounds import Bounds
-from .optimum.constraints import GivenConstraints
-from .optimum.corrected import CorrectedObjective
-from .optimum.samples import sample_optima
-from .optimum.update import Update, update
+from .optimum.linear import Update
+from .runs.run import common_discrepancies
+from .study import Study
 from .summary import Summary, summarise
+from .support.docstrings import described
+from .support.reporting import stage
+from .uncertainty.samples import sample_optima
+from .update import METHODS, corrected_optimum
 
 
 @described
@@ -75,7 +78,7 @@ class OptimumSensitivity:
         engine: str = "auto",
         damping: PerField | None = None,
     ) -> None:
-        self._problem = read_problem(
+        self._study = Study(
             Jhat,
             optimum,
             state,
@@ -88,6 +91,7 @@ class OptimumSensitivity:
             engine=engine,
             damping=damping,
         )
+        self._problem = self._study.problem
         self._last = Update(self._problem.optimum)
 
     @described
@@ -105,10 +109,15 @@ class OptimumSensitivity:
             (control, discrepancy) pairs. A field that any run leaves out is zero in all of them.
         """
         problem = self._problem
-        observed = read_runs(problem, runs)
+        observed = self._study.read_runs(runs)
         return [
-            (problem.user_controls.functions(run.control), problem.states.functions(discrepancy))
-            for run, discrepancy in zip(observed, problem.common_discrepancies(observed))
+            (
+                self._study.controls.functions(run.control),
+                problem.model.states.functions(discrepancy),
+            )
+            for run, discrepancy in zip(
+                observed, common_discrepancies(problem.model.states, observed)
+            )
         ]
 
     @described
@@ -132,9 +141,9 @@ class OptimumSensitivity:
         KroneckerPosterior
             The discrepancy, given the runs.
         """
-        observed = read_runs(self._problem, runs)
+        observed = self._study.read_runs(runs)
         posterior = automatic_posterior(self._problem, observed, alpha, noise)
-        return wrap_posterior(posterior, self._problem)
+        return wrap_posterior(posterior, self._study)
 
     @stage("discrepancies")
     def objective(self, control: Fields, state: StateData) -> float:
@@ -152,8 +161,8 @@ class OptimumSensitivity:
         float
             The objective, times ``Jhat.scale``.
         """
-        (run,) = read_runs(self._problem, [(control, state)])
-        return run.objective - (run.excess or 0.0)
+        (run,) = self._study.read_runs([(control, state)])
+        return run.objective_on_tape
 
     @stage("hessian_action")
     def hessian(self, direction: Fields) -> Fields:
@@ -169,8 +178,8 @@ class OptimumSensitivity:
         Cofunction or list of Cofunction
             The Hessian times ``direction``.
         """
-        controls = self._problem.user_controls
-        image = self._problem.hessian.apply(controls.vector(direction, "direction"))
+        controls = self._study.controls
+        image = self._problem.solver.apply(controls.vector(direction, "direction"))
         return controls.functions(image, dual=True)
 
     @described
@@ -192,8 +201,10 @@ class OptimumSensitivity:
             The corrected control.
         """
         problem = self._problem
-        self._last = update(problem, unwrap_posterior(posterior, problem), method, rank)
-        return problem.user_controls.functions(self._last.control)
+        self._last = corrected_optimum(
+            problem, unwrap_posterior(posterior, self._study), method, rank
+        )
+        return self._study.controls.functions(self._last.control)
 
     @described
     @stage("sample")
@@ -225,12 +236,13 @@ class OptimumSensitivity:
         """
         problem = self._problem
         count = whole(count, "count", least=0)
+        one_of(method, "method", METHODS)
         if isinstance(posterior, DiscrepancyPrior):
-            source: Prior | Posterior = unwrap_prior(posterior, problem)
+            source: ExtendedPrior | ExtendedPosterior = unwrap_prior(posterior, self._study)
         else:
-            source = unwrap_posterior(posterior, problem)
+            source = unwrap_posterior(posterior, self._study)
         optima = sample_optima(problem, source, count, rng, rank, method)
-        return [problem.user_controls.functions(z) for z in optima]
+        return [self._study.controls.functions(z) for z in optima]
 
     @stage("corrected")
     def corrected_functional(self, posterior: KroneckerPosterior) -> ReducedFunctional:
@@ -247,13 +259,13 @@ class OptimumSensitivity:
             On a tape of its own, with a gradient and a Hessian. It includes ``Jhat.scale``.
         """
         problem = self._problem
-        objective = CorrectedObjective(problem.point, unwrap_posterior(posterior, problem).mean)
+        objective = CorrectedObjective(problem.point, unwrap_posterior(posterior, self._study).mean)
         problem.warn_of_gradient()
         return as_reduced_functional(
             objective,
-            problem.user_controls,
+            self._study.controls,
             problem.optimum,
-            problem.hessian.optimised,
+            problem.scaling.optimised,
             problem.model.riesz_maps,
         )
 
@@ -273,9 +285,9 @@ class OptimumSensitivity:
             It prints as a short report.
         """
         problem = self._problem
-        inner = unwrap_posterior(posterior, problem)
-        z = problem.user_controls.vector(control, "control")
-        return summarise(problem, inner, replace(self._last, control=z))
+        inner = unwrap_posterior(posterior, self._study)
+        z = self._study.controls.vector(control, "control")
+        return summarise(problem, inner, replace(self._last, control=z), self._study.checks)
 
     def close(self) -> None:
         """Free the kept factorisations now. They are made again if they are needed."""

@@ -5,13 +5,13 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from .bayes.posterior import Posterior
-from .fields.reporting import stage
+from .calibration.posterior import ExtendedPosterior
+from .constraints.limits import Limit
 from .fields.vectors import anywhere
-from .optimum.limits import Limit
-from .optimum.prediction import predict
-from .optimum.problem import LinearisedProblem
-from .optimum.update import Update
+from .optimum.linear import Update
+from .optimum.problem import CheapProblem
+from .support.reporting import stage
+from .uncertainty.prediction import predict
 
 Numbers = float | tuple[float, ...]
 
@@ -54,7 +54,9 @@ class Summary:
     checks
         How each check ended: "passed", "failed" or "not possible". Empty with ``check=False``.
     interval
-        Where the posterior expects the true objective at the new control: two standard deviations.
+        Where the posterior expects the true objective at the new control. It reaches two standard
+        deviations below the prediction, and further above it, since errors of the state raise a
+        convex objective on average.
     gain
         ρ in the part ρ S̃(z) of the discrepancy. The paper's prior has none.
     read
@@ -125,20 +127,22 @@ class Summary:
 
 
 @stage("summary")
-def summarise(problem: LinearisedProblem, posterior: Posterior, update: Update) -> Summary:
+def summarise(
+    problem: CheapProblem, posterior: ExtendedPosterior, update: Update, checks: Mapping[str, str]
+) -> Summary:
     prior = posterior.prior
-    norm = problem.hessian.geometry.norm
+    norm = problem.model.control_geometry.norm
     z = update.control
-    numbers = np.array(list(map(problem.numbers, posterior.controls, posterior.data)))
+    numbers = np.array(list(map(problem.point.numbers_at, posterior.controls, posterior.data)))
     objectives = numbers[:, 0]
     if posterior.measured:
-        objectives += posterior.measured.excesses
-    prediction = predict(problem, posterior, z)
+        objectives += posterior.measured.biases
+    prediction = predict(problem.point, posterior, z)
     return Summary(
-        gamma=one_or_all(prior.covariance.gamma),
-        epsilon=one_or_all(prior.covariance.epsilon),
+        gamma=one_or_all(prior.gamma),
+        epsilon=one_or_all(prior.epsilon),
         zeta=one_or_all(prior.metric.zeta),
-        alpha=one_or_all(posterior.alpha),
+        alpha=one_or_all(posterior.affine.alpha),
         curvature=posterior.curvature,
         fit=list(posterior.fit),
         cg_steps=update.cg_steps,
@@ -146,16 +150,17 @@ def summarise(problem: LinearisedProblem, posterior: Posterior, update: Update) 
         optimum_norm=norm(problem.optimum),
         objectives=objectives.tolist(),
         predicted=prediction.value,
-        damping=one_or_all(problem.hessian.shown(update.damping)) if update.damping else 0.0,
+        damping=one_or_all(problem.scaling.shown(update.damping)) if update.damping else 0.0,
         uncorrected=tuple(problem.derivatives.uncorrected()),
-        checks=dict(problem.checks),
+        checks=dict(checks),
         interval=prediction.interval,
         gain=0.0 if posterior.gain is None else one_or_all(posterior.gain.mean),
         read=tuple(problem.derivatives.reads),
         has_discrepancy=tuple(
-            anywhere(problem.comm, posterior.data[:, f.span]) for f in problem.states.fields
+            anywhere(problem.model.comm, posterior.data[:, f.span])
+            for f in problem.model.states.fields
         ),
-        engine="fast" if problem.model.reason is None else "pyadjoint",
+        engine=problem.model.engine_name,
         engine_reason=problem.model.reason or "",
-        limits=problem.limits(numbers[:, 1:].tolist(), z, posterior.mean),
+        limits=problem.feasible.constraints.report(numbers[:, 1:].tolist(), z, posterior.mean),
     )

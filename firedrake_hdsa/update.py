@@ -2,29 +2,43 @@
 
 from collections.abc import Callable
 from contextlib import closing
+from dataclasses import replace
 from typing import Unpack
 
 import numpy as np
 from firedrake import MeshGeometry
 
-from .arguments import Functional, Runs, WorkOptions, read_controls, read_problem, read_runs
-from .bayes.posterior import Posterior
+from .arguments import Functional, Runs, WorkOptions, read_controls
+from .calibration.automatic import automatic_posterior, papers_posterior
+from .calibration.measured import with_measurements
+from .calibration.posterior import ExtendedPosterior, condition
+from .constraints.bounds import Bounds
+from .constraints.constraints import GivenConstraints
 from .discrepancy import DiscrepancyPrior, unwrap_prior
 from .errors import HDSAError, one_of, pairs
-from .fields.docstrings import described
-from .fields.ensemble import failing_together, users_code
 from .fields.layout import Fields, PerField
 from .fields.linalg import Parameters
-from .fields.reporting import stage
 from .model.cut import State
 from .model.shapes import mesh_copy
 from .model.wrappers import unwrap
-from .optimum.automatic import automatic_posterior, papers_posterior
-from .optimum.bounds import Bounds
-from .optimum.constraints import GivenConstraints
-from .optimum.measured import take_measurements
-from .optimum.update import METHODS, update
+from .optimum.linear import Update, linear_update, truncated
+from .optimum.problem import CheapProblem
+from .optimum.reoptimize import reoptimized_update
+from .runs.run import common_discrepancies
+from .study import Study
 from .summary import Summary, summarise
+from .support.docstrings import described
+from .support.ensemble import failing_together, users_code
+from .support.reporting import stage
+from .uncertainty.diagnosis import (
+    check_fit,
+    check_loss,
+    check_step,
+    is_significant,
+    warn_of_no_effect,
+)
+
+METHODS = ("linear", "reoptimize")
 
 
 @described
@@ -99,7 +113,7 @@ def update_control(
     """
     one_of(method, "method", METHODS)
     runs = pairs(runs, "runs", "state")
-    problem = read_problem(
+    study = Study(
         Jhat,
         optimum,
         state,
@@ -109,24 +123,61 @@ def update_control(
         damping=damping,
         **options,
     )
-    with closing(problem):
-        observed = read_runs(problem, runs)
+    with closing(study):
+        problem = study.problem
+        observed = study.read_runs(runs)
         if prior is None:
             fit = papers_posterior if method == "linear" else automatic_posterior
             posterior = fit(problem, observed, alpha, noise)
         else:
             controls = np.array([run.control for run in observed])
-            data = problem.common_discrepancies(observed)
+            data = common_discrepancies(problem.model.states, observed)
             with failing_together(problem.model.members):
-                inner = unwrap_prior(prior, problem)
-                posterior = Posterior(inner, inner.design(controls), data, alpha, noise)
-            take_measurements(problem, posterior, observed)
-        result = update(problem, posterior, method, rank)
+                inner = unwrap_prior(prior, study)
+                posterior = condition(inner, inner.distances(controls), data, alpha, noise)
+            posterior = with_measurements(problem, posterior, observed)
+        result = corrected_optimum(problem, posterior, method, rank)
         if report is not None:
-            summary = summarise(problem, posterior, result)
-            with failing_together(problem.model.members), users_code(problem.comm):
+            summary = summarise(problem, posterior, result, study.checks)
+            with failing_together(problem.model.members), users_code(problem.model.comm):
                 report(summary)
-        return problem.user_controls.functions(result.control)
+        return study.controls.functions(result.control)
+
+
+@stage("update")
+def corrected_optimum(
+    problem: CheapProblem, posterior: ExtendedPosterior, method: str, rank: int | None
+) -> Update:
+    """The optimum, corrected by the posterior mean, with any warnings about the result."""
+    # A run's gradient changes the Hessian as much as the slope, which the linear update leaves out.
+    is_linear = one_of(method, "method", METHODS) == "linear" and not posterior.has_gradient
+    constraints = problem.feasible.constraints
+    before = problem.solver.steps
+    significant = is_significant(problem.point, posterior)
+    # Where the cheap optimum breaks a real limit, the objective may have to rise.
+    may_lose = constraints.are_kept_at_optimum(posterior.mean)
+    with problem.model.showing_progress("Hessian actions"):
+        subspace = truncated(problem, posterior.prior.metric.covariance, rank)
+        if is_linear:
+            result = linear_update(problem, posterior.mean, subspace)
+        elif significant or problem.convergence.start_is_known:
+            problem.warn_of_gradient()
+            penalty = problem.convergence.penalty
+            result = reoptimized_update(problem, posterior.mean, subspace, penalty)
+        else:
+            # If the discrepancy is zero and the control is the initial guess, minimise the cheap
+            # objective without damping.
+            result = reoptimized_update(problem, posterior.mean, subspace, 0.0)
+    if problem.check and significant and check_fit(posterior) and may_lose:
+        if not (result.uses_runs or constraints.on_state):
+            warn_of_no_effect()
+        elif is_linear:
+            check_step(problem, posterior, result.control, result.fall, "linear update")
+        elif posterior.gain is not None:
+            check_loss(problem, posterior, result.control)
+        elif posterior.is_automatic:
+            check_step(problem, posterior, result.control, result.fall, "update")
+    return replace(result, cg_steps=problem.solver.steps - before)
 
 
 @stage("transfer")

@@ -8,6 +8,8 @@ from firedrake import COMM_WORLD
 from firedrake.adjoint import Tape, pause_annotation, set_working_tape
 from kernels import compile_sooner
 
+from firedrake_hdsa.engines import Request
+
 compile_sooner()
 
 
@@ -24,6 +26,19 @@ def fresh_tape():
     with set_working_tape(Tape()):
         yield
     pause_annotation()
+
+
+@pytest.fixture(autouse=True)
+def named_engine(request, monkeypatch):
+    """Under the mark ``engine(name)``, that engine is the default, so a fall-back fails."""
+    marker = request.node.get_closest_marker("engine")
+    served = Request.served
+
+    def named(self, engine, linearise):
+        return served(self, marker.args[0] if engine == "auto" else engine, linearise)
+
+    if marker:
+        monkeypatch.setattr(Request, "served", named)
 
 
 @pytest.fixture

@@ -69,7 +69,7 @@ def test_a_docstring_describes_each_argument_and_the_result(item):
     text, signature = inspect.getdoc(item), inspect.signature(item)
     entries = re.findall(r"^(\w+(?:, \w+)*)\n    \S", text, re.MULTILINE)
     names = set(signature.parameters) - {"self"}
-    if "options" in names and item.__name__.endswith("_control"):
+    if "options" in names and item.__name__.endswith(("_control", "Hessian")):
         (options,) = typing.get_args(signature.parameters["options"].annotation)
         names = names - {"options"} | set(options.__annotations__)
     assert names <= set(", ".join(entries).split(", "))
@@ -161,7 +161,7 @@ def test_the_citation_file():
     citation = yaml.safe_load((ROOT / "CITATION.cff").read_text())
     assert citation["version"] == firedrake_hdsa.__version__
     assert citation["authors"] == [{"name": "The firedrake-hdsa developers"}]
-    assert citation["references"][0]["doi"] in inspect.getsource(firedrake_hdsa.citation)
+    assert citation["references"][0]["doi"] in inspect.getsource(firedrake_hdsa.support.citation)
 
 
 def test_the_walk_through_names_what_the_files_define():
@@ -171,3 +171,13 @@ def test_the_walk_through_names_what_the_files_define():
     for name, path in places:
         source = (ROOT / "firedrake_hdsa" / path).read_text()
         assert all(re.search(rf"(def|class) {part}\b", source) for part in name.split(".")), name
+
+
+def test_the_table_of_symbols_names_what_the_method_defines():
+    table = (ROOT / "docs/method.md").read_text().split("## ")[1]
+    source = "".join(path.read_text() for path in (ROOT / "firedrake_hdsa/method").glob("*.py"))
+    cells = [line.split("|")[-2] for line in table.splitlines() if line.startswith("| $")]
+    names = re.findall(r"`([\w.]+)`", " ".join(cells))
+    assert len(names) > 20
+    for part in ".".join(names).split("."):
+        assert re.search(rf"(def|class) {part}\b|\b{part}(:| =)", source), part

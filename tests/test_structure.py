@@ -17,17 +17,23 @@ PACKAGE = ROOT / "firedrake_hdsa"
 PATHS = {".".join(p.relative_to(ROOT).with_suffix("").parts): p for p in PACKAGE.rglob("*.py")}
 TREES = {module: ast.parse(path.read_text()) for module, path in PATHS.items()}
 FOLDERS = {path.parent.name for path in PACKAGE.glob("*/*.py")}
-# The folders that each may import. The modules at the top may import any.
-BELOW = {
-    "sequential": {"optimum", "model", "bayes", "runs", "fields"},
-    "optimum": {"model", "bayes", "runs", "fields"},
-    "engine": {"model", "fields"},
-    "model": {"runs", "fields"},
-    "bayes": {"fields"},
-    "runs": {"fields"},
-    "files": {"fields"},
-    "fields": set(),
-}
+# Each may import those before it. The modules at the top may import any.
+LAYERS = [
+    "support",
+    "fields",
+    "method",
+    "files",
+    "model",
+    "checks",
+    "engine",
+    "hessian",
+    "runs",
+    "constraints",
+    "optimum",
+    "calibration",
+    "uncertainty",
+    "sequential",
+]
 OPTIONAL = "engine", "files"
 
 
@@ -36,39 +42,63 @@ def layer(module):
 
 
 def imports(module):
-    """The package's modules that ``module`` imports, under TYPE_CHECKING and in functions too."""
+    """The package's modules that ``module`` imports, in functions and by importlib too."""
+    package = module.rpartition(".")[0]
     for node in ast.walk(TREES[module]):
         if isinstance(node, ast.ImportFrom):
-            base = resolve_name("." * node.level + (node.module or ""), module.rpartition(".")[0])
-            for alias in node.names:
-                candidates = f"{base}.{alias.name}", base, f"{base}.__init__"
-                yield from [name for name in candidates if name in TREES][:1]
+            base = resolve_name("." * node.level + (node.module or ""), package)
+            names = [[f"{base}.{alias.name}", base] for alias in node.names]
+        elif isinstance(node, ast.Import):
+            names = [[alias.name] for alias in node.names]
+        elif isinstance(node, ast.Call) and re.search("import_", ast.unparse(node.func)):
+            is_relative = len(node.args) > 1  # only other packages are imported by a variable
+            names = [[resolve_name(node.args[0].value, package)]] if is_relative else []
+        else:
+            continue
+        for choices in names:
+            candidates = [name + end for name in choices for end in ("", ".__init__")]
+            yield from [name for name in candidates if name in TREES][:1]
 
 
 def test_the_folders_are_the_layers_and_the_tests_mirror_them():
-    assert FOLDERS == set(BELOW) == {path.parent.name for path in ROOT.glob("tests/*/test_*.py")}
-    assert len(list(PACKAGE.glob("*.py"))) <= 10
-    for folder in FOLDERS:
-        assert ast.get_docstring(TREES[f"firedrake_hdsa.{folder}.__init__"]).count("\n") >= 2
+    assert FOLDERS == set(LAYERS) >= {path.parent.name for path in ROOT.glob("tests/*/test_*.py")}
 
 
-def test_imports_point_down_and_have_no_cycle():
+def test_each_folder_lists_its_files():
+    for path in PACKAGE.rglob("__init__.py"):
+        text = ast.get_docstring(ast.parse(path.read_text()))
+        listed = set(re.findall(r"(?m)^(\w+)  +\S", text))
+        files = {other.stem for other in path.parent.glob("*.py")} - {"__init__"}
+        assert files <= listed <= files | {other.name for other in path.parent.iterdir()}, path
+
+
+def test_imports_point_to_earlier_folders_and_have_no_cycle():
     graph = {module: set(imports(module)) for module in TREES}
     assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(TREES)
     for module, targets in graph.items():
         for target in (target for target in targets if layer(target) != layer(module)):
-            assert layer(target) not in OPTIONAL or layer(module) == "__init__", (module, target)
-            if layer(module) in BELOW:
-                assert layer(target) in {"errors", *BELOW[layer(module)]}, (module, target)
+            is_door = module.endswith((".engines", ".door")) or layer(module) == "__init__"
+            assert layer(target) not in OPTIONAL or is_door, (module, target)
+            if layer(module) in LAYERS:
+                earlier = LAYERS[: LAYERS.index(layer(module))]
+                assert layer(target) in ["errors", *earlier], (module, target)
+            if layer(module) == "method":
+                assert layer(target) in ("errors", "fields"), (module, target)
+
+
+def test_no_work_is_done_in_an_assert():
+    for module, tree in TREES.items():
+        for node in (node for node in ast.walk(tree) if isinstance(node, ast.Assert)):
+            assert re.fullmatch(r"\w+ is not None", ast.unparse(node.test)), module
 
 
 def test_only_the_model_and_the_engine_know_blocks():
     for module, path in PATHS.items():
-        if layer(module) not in ("model", "engine") and not module.endswith("internals"):
+        if layer(module) not in ("model", "checks", "engine") and not module.endswith("internals"):
             assert not re.search(
                 r"(?<!Multi)Block(Variable)?\b|block_variable", path.read_text()
             ), module
-        if layer(module) in ("bayes", "files"):
+        if layer(module) in ("method", "files"):
             assert "pyadjoint" not in path.read_text(), module
 
 

@@ -6,7 +6,7 @@ jobs:
   test:
     runs-on: ubuntu-latest
     container: firedrakeproject/firedrake-vanilla-default:2026.10.0
-    timeout-minutes: 60
+    timeout-minutes: 90
     steps:
       - uses: actions/checkout@v4
       - run: bash .ci/run
@@ -15,8 +15,8 @@ jobs:
   development:
     runs-on: ubuntu-latest
     container: firedrakeproject/firedrake-vanilla-default:dev-main
-    timeout-minutes: 60
+    timeout-minutes: 90
     continue-on-error: true
     steps:
       - uses: actions/checkout@v4
-      - run: make test
+      - run: make test test-all

@@ -1,8 +1,12 @@
-"""The fast engine: the tape's steps, differentiated twice by this package, with kept operators.
+"""The fast engine: the tape's steps, differentiated twice. The core works without this folder.
 
-`read` turns blocks into `steps`, of which a `solve` is the costliest. `fast` sweeps over them,
-within the budget that `memory` keeps. `audit` looks for what the tape has recorded unfaithfully.
-The core works without this package, and reaches it only through `model.choice`.
+fast       Sweeps over the steps, as `model.protocol` asks
+read       Turns the tape's blocks into steps
+steps      Each kind of step, with its derivatives
+solve      The step that solves an equation
+memory     Keeps operators and values within a budget
+audit      Looks for what the tape has recorded unfaithfully
+internals  The private names of Firedrake and pyadjoint that all these use
 """
 
 from .audit.structure import audit, is_whole

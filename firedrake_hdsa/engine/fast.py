@@ -6,12 +6,12 @@ from functools import cached_property
 
 from pyadjoint.block_variable import BlockVariable
 
+from ..checks.replay import NEGLIGIBLE_GAP
 from ..errors import HDSAError
 from ..fields.vectors import Vector, from_number, largest, norm, total
 from ..model.cut import Cut
 from ..model.protocol import Allowance, Change, Evidence, Replay
 from ..model.recording import Values, ancestors
-from ..model.replay_check import CLOSE
 from .audit import mismatch
 from .memory.cache import CacheScope, OperatorCache
 from .memory.segments import within
@@ -92,7 +92,7 @@ class FastEngine:
         with closing(self.replay(z)) as expected, closing(other.replay(z)) as found:
             gap = norm(self.comm, found.state - expected.state)
         other.release()
-        if gap > CLOSE * norm(self.comm, found.state):
+        if gap > NEGLIGIBLE_GAP * norm(self.comm, found.state):
             raise HDSAError(
                 f"{' or '.join(variable.output.name() for variable in lost)} changes after a "
                 "DirichletBC expression has read it, and the tape lacks its earlier value. "

@@ -1,10 +1,14 @@
 """Firedrake's Functions as plain vectors, and PETSc's linear algebra on those.
 
-`vectors` and `layout` convert and reduce, whether or not a space is `restricted`. `matrices` has
-each field's mass and stiffness, `linalg` PETSc's matrices and their inverses, `krylov` solves with
-other operators, and `eigen` their leading eigenvectors. `transfer` brings a Function from another
-mesh, by its `evaluation` at our `nodes`, and any other data through the `door` to `files`.
-
-`reporting` logs and shows progress, and `ensemble` raises errors on all ranks. `internals` holds
-the few private names of Firedrake that the core uses. `docstrings` describes the usual arguments.
+vectors     A Function as a vector, and sums over the ranks
+layout      A list of Functions as one vector
+restricted  The numbering of a restricted space
+matrices    Each field's mass and stiffness matrices
+linalg      PETSc's matrices and their inverses
+krylov      PETSc's Krylov solvers, for operators that are Python functions
+eigen       Leading eigenvectors, from actions alone
+nodes       The points at which a space needs values
+evaluation  A Function's values at such points, and the way back to its unknowns
+data        The types of the data that users give
+internals   The few private names of Firedrake that the core uses
 """

@@ -8,7 +8,8 @@ import numpy as np
 from .layout import Layout
 from .vectors import Action, Rows, Vector, symmetric_eigenpairs
 
-SPANNED = 1e-16  # of a direction's squared length: if no more is new, the basis already has it
+# Of a direction's squared length: if no more is new, the basis already has it.
+MIN_NEW_SHARE = 1e-16
 
 
 class Eigenpairs(NamedTuple):
@@ -50,7 +51,7 @@ def leading_eigenpairs(
         else:
             dual = weight(vector)
         square = layout.dot(vector, dual)
-        if not square > SPANNED * removed:
+        if not square > MIN_NEW_SHARE * removed:
             return False
         vectors = np.vstack([vectors, vector / np.sqrt(square)])
         duals = np.vstack([duals, dual / np.sqrt(square)])

@@ -5,12 +5,11 @@ import numpy as np
 from firedrake import Function
 
 from ..errors import HDSAError
-from .door import files
 from .nodes import Nodes, interior_space
-from .vectors import Space, Vector, anywhere, read
+from .vectors import Space, Vector, read, write
 
-REACH = 0.1  # in cells: how far outside a mesh a point may lie, as on a curved boundary
-SIDE = 1e-3  # of the way to `Nodes.inside`: enough to tell the two sides of a slit apart
+MAX_CELLS_OUTSIDE = 0.1  # in cells: how far outside a mesh a point may lie, as on a curved boundary
+ONE_SIDED_STEP = 1e-3  # of the way to `Nodes.inside`: enough to tell the two sides of a slit apart
 
 
 def _require_orientations(*spaces: Space) -> None:
@@ -52,7 +51,7 @@ class Evaluator:
     def __init__(self, mesh: fd.MeshGeometry, points: np.ndarray) -> None:
         tolerance = mesh.tolerance
         try:
-            mesh.tolerance = REACH
+            mesh.tolerance = MAX_CELLS_OUTSIDE
             self._cloud = fd.VertexOnlyMesh(
                 mesh, points, missing_points_behaviour="ignore", redundant=False
             )
@@ -79,7 +78,7 @@ def on_each_side(
     source: Function, x: np.ndarray, inside: np.ndarray, on_wall: np.ndarray
 ) -> np.ndarray:
     """``source`` at ``x``. Points ``on_wall`` get its limit from the side of ``inside``."""
-    near, far = ((x + k * SIDE * (inside - x))[on_wall] for k in (1, 2))
+    near, far = ((x + k * ONE_SIDED_STEP * (inside - x))[on_wall] for k in (1, 2))
     found = Evaluator(source.function_space().mesh(), np.vstack([x, near, far]))(source)
     found, at_near, at_far = np.split(found, [len(x), len(x) + len(near)])
     limit = 2 * at_near - at_far
@@ -87,17 +86,19 @@ def on_each_side(
     return found
 
 
-def across_meshes(source: Function, nodes: Nodes) -> np.ndarray:
-    """One row for each node, with NaN where ``source`` does not reach."""
-    mesh = source.function_space().mesh()
-    if mesh.geometric_dimension != nodes.x.shape[1] or mesh.comm.size != nodes.comm.size:
+def from_nodes(space: Space, nodes: Nodes, found: np.ndarray, unknown: int = 0) -> Vector:
+    """The unknowns in ``space``, from one row of values for each node, which must not be NaN."""
+    missing = nodes.comm.allreduce(int(np.isnan(found).any(axis=1).sum()))
+    count = nodes.comm.allreduce(len(found))
+    cause = ""
+    if unknown:
+        cause = f"It has {unknown} NaN, masked or fill value(s), which count as missing. "
+    if missing:
         raise HDSAError(
-            "The data's mesh has another dimension or another communicator than the problem's. "
-            "Load it with comm=mesh.comm, or pass points and values in the problem's coordinates."
+            f"The data does not cover the mesh: {missing} of {count} nodes "
+            f"({100 * missing / count:.3g}%) are missing. {cause}Check the units and origin of the "
+            "coordinates, and export the whole domain. For data that stops just short, such as "
+            "cell centres, pass max_distance to as_function."
         )
-    try:
-        on_wall = files().on_wall(nodes)
-    except HDSAError:  # without that package, any node may be on one
-        on_wall = np.ones(len(nodes.x), dtype=bool)
-    inside = nodes.inside if anywhere(nodes.comm, on_wall) else nodes.x
-    return on_each_side(source, nodes.x, inside, on_wall)
+    nodal = write(Function(nodes.space), found.ravel())
+    return read(nodal) if nodes.space is space else on_same_mesh(nodal, space)

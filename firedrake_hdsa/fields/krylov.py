@@ -13,7 +13,7 @@ from .vectors import Action, Vector, largest
 
 # Of the earlier directions, which flexible CG keeps each new one conjugate to. Without that,
 # round-off makes CG find each large eigenvalue again every few steps.
-DIRECTIONS = 60
+CONJUGATE_DIRECTIONS = 60
 
 StoppingTest: TypeAlias = Callable[[PETSc.KSP, list[float]], bool]  # of the residuals so far
 
@@ -68,7 +68,7 @@ def krylov(
     ksp.pc.setType("python")
     ksp.pc.setPythonContext(shells[1])
     if is_enough is not None:
-        flexible = {"ksp_fcg_mmax": DIRECTIONS, "ksp_fcg_truncation_type": "standard"}
+        flexible = {"ksp_fcg_mmax": CONJUGATE_DIRECTIONS, "ksp_fcg_truncation_type": "standard"}
         parameters = {"ksp_type": "fcg", **flexible, **parameters}
     if parameters.get("ksp_type", "cg") in ("cg", "fcg"):
         parameters = {"ksp_norm_type": "natural", **parameters}

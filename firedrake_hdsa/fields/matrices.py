@@ -237,6 +237,10 @@ class Geometry:
             [m.componentwise(m.mass_inverse, dual[span]) for span, m in self.fields]
         )
 
+    def white_noise(self, rng: np.random.Generator) -> Vector:
+        """A draw from N(0, M)."""
+        return np.concatenate([matrices.white_noise(rng) for _, matrices in self.fields])
+
     def norm(self, vector: Vector) -> float:
         return float(np.sqrt(self.layout.dot(vector, self.mass(vector))))
 

@@ -11,8 +11,9 @@ from ..errors import warn
 from .internals import is_point_cloud, parent_mesh
 from .vectors import Space, read
 
-NUDGE = 1e-3  # of the way to a cell's centre: more than single precision moves a wall by
-OTHER_UNITS = 8.0  # times the mesh's extent: data so large is likelier in other units than wider
+INWARD_SHIFT = 1e-3  # of the way to a cell's centre: more than single precision moves a wall by
+# Times the mesh's extent: data so large is likelier in other units than wider.
+MAX_EXTENT_RATIO = 8.0
 
 
 def interior_space(space: Space, degree: int | None = None) -> Space:
@@ -81,7 +82,7 @@ class Nodes:
         if self._is_cloud:
             return self.x
         x = ufl.SpatialCoordinate(self.mesh)
-        return at_nodes(self.space, x + NUDGE * (cell_centres(self.mesh) - x))
+        return at_nodes(self.space, x + INWARD_SHIFT * (cell_centres(self.mesh) - x))
 
     @cached_property
     def extent(self) -> np.ndarray:
@@ -91,7 +92,7 @@ class Nodes:
         """Warn if data of this ``extent`` is far larger than the mesh."""
         spread = self.extent > 0
         ratio = (extent[spread] / self.extent[spread]).min()
-        if ratio > OTHER_UNITS:
+        if ratio > MAX_EXTENT_RATIO:
             warn(
                 f"The data's extent is {ratio:.3g} times the mesh's, so only a corner of it is "
                 "used. Are its coordinates in other units, such as mm for m? If so, scale them."

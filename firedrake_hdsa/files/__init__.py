@@ -1,10 +1,21 @@
-"""Other codes' output, brought into the problem's own spaces, and a control for their input.
+"""Other codes' output, brought into the problem's spaces. The core works without this folder.
 
-`reading` is the way in. `opening` tells the kinds of output apart: `meshes` in their `formats`,
-`labelled` arrays, tables in `text` and `checkpoints` each give a `source`, from which one field is
-picked as `samples`. Those reach our nodes through `cells`, or as `points` by `stencils` and
-`neighbours`, never across `walls`. `export` offers `write_control`, and `extras` imports the
-optional packages.
+reading      The way in: from any data to the unknowns of a space
+opening      Tells the kinds of output apart
+formats      What each mesh format needs to be read rightly
+meshes       The fields of a VTK or meshio mesh
+labelled     The fields of an xarray or a table
+text         Tables in text files
+checkpoints  Firedrake's own checkpoints
+source       Picks one field and one time from what a file holds
+samples      One field's values on points, a grid or cells
+cells        Interpolates within the data's own cells
+points       Interpolates between bare points
+stencils     The weights for that, on a grid or a triangulation
+neighbours   The nearest data, for a node that none surrounds
+walls        The mesh's boundary, which no interpolation crosses
+export       `write_control`
+extras       Imports the optional packages
 """
 
 from .export import write_control

@@ -8,7 +8,8 @@ from .points import KNOWN_SHARE
 from .samples import Cells, incidence
 from .walls import WalledNodes
 
-OVERHANG = 0.15  # of a cell's diagonal: how far a node may lie outside, as on a curved boundary
+# Of a cell's diagonal: how far a node may lie outside, as on a curved boundary.
+CELL_OVERHANG = 0.15
 
 
 def _at_vertices(samples: Cells, wanted: np.ndarray) -> np.ndarray:
@@ -110,7 +111,7 @@ class _Search:
         if status != 1:
             cell.EvaluatePosition(nearest, [0.0] * 3, part, [0.0] * 3, square, weights)
         diagonal = np.linalg.norm(np.diff(np.reshape(cell.GetBounds(), (3, 2)))[self._axes])
-        near = np.linalg.norm(nearest - self.x[node]) <= max(OVERHANG * diagonal, self._reach)
+        near = np.linalg.norm(nearest - self.x[node]) <= max(CELL_OVERHANG * diagonal, self._reach)
         self.cells[node] = int(index) if near else -1
         self.weights[node] = list(map(cell.GetPointId, range(len(weights)))), weights
 

@@ -11,12 +11,12 @@ import numpy as np
 from firedrake import Function
 
 from ..errors import HDSAError
-from ..fields.ensemble import failing_together
+from ..fields.data import StateData
 from ..fields.evaluation import on_each_side
-from ..fields.nodes import NUDGE, extent_of, nodal_space
-from ..fields.reporting import stage
-from ..fields.transfer import StateData
+from ..fields.nodes import INWARD_SHIFT, extent_of, nodal_space
 from ..fields.vectors import is_real
+from ..support.ensemble import failing_together
+from ..support.reporting import stage
 from .extras import require
 from .formats import EXODUS, in_own_order
 from .labelled import array_axes, is_geographic, with_coordinates
@@ -127,7 +127,7 @@ class _Target:
             rows, columns = incidence(mesh).nonzero()
             towards = self.x.copy()
             towards[columns] = centres.points[rows][:, self.axes]
-            self.inside = self.x + NUDGE * (towards - self.x)
+            self.inside = self.x + INWARD_SHIFT * (towards - self.x)
         self._write = self._write_mesh
 
     def _on_array(self, dataset: "xarray.Dataset") -> None:

@@ -17,8 +17,8 @@ if TYPE_CHECKING:
     import xarray
 
 _DEGREES = {"degrees_east": 0, "degree_east": 0, "degrees_north": 1, "degree_north": 1}
-VALID = "vtkValidPointMask"
-COUNTERS = r"((node|cell|point|element)[ _]?)?(number|id|index|no)?|unnamed: \d+|vtk.*"
+VALID_MASK_NAME = "vtkValidPointMask"
+COUNTER_NAMES = r"((node|cell|point|element)[ _]?)?(number|id|index|no)?|unnamed: \d+|vtk.*"
 
 
 def _in_order(roles: Mapping[Hashable, int | None], label: str) -> list[Hashable]:
@@ -105,7 +105,9 @@ def table_source(table: Table, dimension: int) -> Source:
     ]
     times = list(np.unique(columns[clocks[0]])) if clocks else []
     groups = {
-        name: [name] for name in columns if name not in (*axes, VALID) and not table.is_text(name)
+        name: [name]
+        for name in columns
+        if name not in (*axes, VALID_MASK_NAME) and not table.is_text(name)
     }
     for name in list(groups):
         if component := re.fullmatch(r"(.+):\d", name):  # as ParaView writes a vector
@@ -114,8 +116,8 @@ def table_source(table: Table, dimension: int) -> Source:
     def load(names: list[str], step: int) -> Points:
         rows = columns[clocks[0]] == times[step] if clocks else slice(None)
         values = np.column_stack([table.numbers(name).reshape(len(points), -1) for name in names])
-        if VALID in columns:
-            values[table.numbers(VALID) == 0] = np.nan
+        if VALID_MASK_NAME in columns:
+            values[table.numbers(VALID_MASK_NAME) == 0] = np.nan
         return from_arrays(points[rows], values[rows])
 
     def fields(step: int) -> dict[str, StoredField]:
@@ -123,7 +125,7 @@ def table_source(table: Table, dimension: int) -> Source:
             name: StoredField(
                 len(names) * int(np.prod(columns[names[0]].shape[1:])),
                 partial(load, names, step),
-                name in clocks or bool(re.fullmatch(COUNTERS, bare(name), re.IGNORECASE)),
+                name in clocks or bool(re.fullmatch(COUNTER_NAMES, bare(name), re.IGNORECASE)),
             )
             for name, names in groups.items()
         }

@@ -28,7 +28,7 @@ _BOOKKEEPING = (
     "point_tags",
     "original_node_ids",
 )
-SYMMETRIC = [0, 3, 5, 3, 1, 4, 5, 4, 2]  # a whole tensor, from VTK's xx, yy, zz, xy, yz, xz
+SYMMETRIC_ENTRIES = [0, 3, 5, 3, 1, 4, 5, 4, 2]  # a whole tensor, from VTK's xx, yy, zz, xy, yz, xz
 
 
 def volume_blocks(data: "pyvista.DataObject") -> Iterator["pyvista.DataSet"]:
@@ -106,7 +106,7 @@ def _samples(mesh: "pyvista.DataSet", name: str, in_cells: bool, is_tensor: bool
     pyvista = require("pyvista")
     arrays = mesh.cell_data if in_cells else mesh.point_data
     values = without_fill(arrays[name]).reshape(len(arrays[name]), -1)
-    values = values[:, SYMMETRIC] if values.shape[1] == 6 and is_tensor else values
+    values = values[:, SYMMETRIC_ENTRIES] if values.shape[1] == 6 and is_tensor else values
     if "vtkGhostType" in arrays:  # the bits of a hidden cell, and of a hidden point
         values[np.asarray(arrays["vtkGhostType"]) & (32 if in_cells else 2) > 0] = np.nan
     if "vtkValidPointMask" in arrays:

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 import scipy.optimize
 
-from .stencils import OVERHANG, SMALLEST_HOLE
+from .stencils import POINT_OVERHANG, SMALLEST_HOLE
 from .walls import WalledNodes, tree_of
 
 
@@ -47,7 +47,7 @@ class Neighbours:
             spacing = self._spacings[node]
             if surrounded[node] or (
                 np.linalg.norm(offsets[0]) <= 2 * spacing
-                and _nearest_in_hull(offsets)[0] <= min(OVERHANG * spacing, self._farthest)
+                and _nearest_in_hull(offsets)[0] <= min(POINT_OVERHANG * spacing, self._farthest)
                 and len(offsets) > self._dimension
             ):
                 found[node] = _linear_fit(offsets, values, self._dimension)

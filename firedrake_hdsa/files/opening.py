@@ -14,6 +14,7 @@ import numpy as np
 from firedrake import Function
 
 from ..errors import HDSAError
+from ..fields.data import Name
 from ..fields.vectors import Space
 from .checkpoints import checkpoint_source, is_checkpoint
 from .extras import is_from, require
@@ -21,15 +22,15 @@ from .formats import head_of, is_exodus, read_checked, steps_of
 from .labelled import Table, dataset_source, table_source
 from .meshes import mesh_fields, whole_mesh
 from .samples import Samples
-from .source import Name, Source
+from .source import Source
 from .text import read_table
 
 if TYPE_CHECKING:
     import pandas
     import xarray
 
-NETCDF = ".nc", ".nc4", ".cdf", ".netcdf"
-TABLES = ".csv", ".txt", ".tsv", ".dat", ".tab", ".asc"
+NETCDF_SUFFIXES = ".nc", ".nc4", ".cdf", ".netcdf"
+TABLE_SUFFIXES = ".csv", ".txt", ".tsv", ".dat", ".tab", ".asc"
 
 
 def is_path(data: object) -> bool:
@@ -37,7 +38,7 @@ def is_path(data: object) -> bool:
 
 
 def is_netcdf(path: Path) -> bool:
-    return path.suffix.lower() in NETCDF and not is_exodus(path)
+    return path.suffix.lower() in NETCDF_SUFFIXES and not is_exodus(path)
 
 
 def as_table(data: object, label: str = "The table") -> Table | None:
@@ -63,7 +64,7 @@ def table_in(path: Path) -> Table | None:
                 f"{path} does not name its columns. Load it, and pass (points, values)."
             )
         return table
-    if suffix in TABLES and not re.search(rb"^\s*ZONE\b.*=", head_of(path), re.M | re.I):
+    if suffix in TABLE_SUFFIXES and not re.search(rb"^\s*ZONE\b.*=", head_of(path), re.M | re.I):
         return as_table(read_table(path), str(path))
     return None
 

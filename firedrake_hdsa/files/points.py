@@ -9,11 +9,18 @@ from ..errors import HDSAError, warn
 from ..fields.vectors import anywhere
 from .neighbours import Neighbours
 from .samples import Grid, Points, Samples
-from .stencils import PRINTED_DIGITS, Stencil, Triangulation, as_grid, on_grid, require_few
+from .stencils import (
+    PRINTED_COORDINATE_ERROR,
+    Stencil,
+    Triangulation,
+    as_grid,
+    on_grid,
+    require_few,
+)
 from .walls import WalledNodes, tree_of
 
 # Up to here, whole arrays are triangulated even if they are a grid: results must not change.
-SMALL = 10_000
+ALWAYS_TRIANGULATED_POINTS = 10_000
 KNOWN_SHARE = 0.249  # of a node's weights: a corner of a masked grid's outermost cell has a quarter
 
 
@@ -70,7 +77,10 @@ def _distinct(samples: Points, nodes: WalledNodes) -> Points:
         # Where the other code's mesh has a wall, or its field small jumps, some do differ.
         doubled = counts.min() == counts.max() and np.median(gaps) > 1e-4
         far = samples.points[gaps > 0.2]
-        if doubled or not nodes.walls.hold(far, PRINTED_DIGITS * nodes.extent.max()).all():
+        if (
+            doubled
+            or not nodes.walls.hold(far, PRINTED_COORDINATE_ERROR * nodes.extent.max()).all()
+        ):
             warn(
                 f"Repeated points of the data disagree, by up to {gaps.max():.0%} of its range, "
                 "and get their mean. Does one table hold several times, layers or runs? Pass one."
@@ -124,7 +134,11 @@ def _stencil(
     if samples.geographic:
         periods = np.r_[360.0, periods[1:]]
     if isinstance(samples, Points):
-        if len(samples.points) > SMALL or periods.any() or np.isnan(samples.values).any():
+        if (
+            len(samples.points) > ALWAYS_TRIANGULATED_POINTS
+            or periods.any()
+            or np.isnan(samples.values).any()
+        ):
             samples = as_grid(samples) or samples
     if isinstance(samples, Grid):
         return samples, on_grid(samples, nodes.x, periods)
@@ -181,7 +195,7 @@ def interpolate_points(given: Points | Grid, nodes: WalledNodes, reach: float | 
     samples, stencil = _stencil(given, nodes, keep_holes=reach is None)
     found = np.full((len(nodes.x), given.values.shape[1]), np.nan)
     surrounded = np.zeros(len(found), dtype=bool)
-    width = PRINTED_DIGITS * nodes.extent.max()
+    width = PRINTED_COORDINATE_ERROR * nodes.extent.max()
     if stencil is not None:
         found, surrounded = _apply(stencil, samples.values, nodes)
     if anywhere(nodes.comm, rest := np.isnan(found).any(axis=1)):

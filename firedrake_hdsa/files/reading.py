@@ -7,10 +7,11 @@ import numpy as np
 from firedrake import Function
 
 from ..errors import HDSAError
-from ..fields.ensemble import failing_together
+from ..fields.data import Name, StateData, Time
+from ..fields.evaluation import from_nodes
 from ..fields.nodes import coordinates, has_point_values, nodal_space
-from ..fields.transfer import Name, StateData, Time, from_nodes
 from ..fields.vectors import Space, Vector, anywhere, read
+from ..support.ensemble import failing_together
 from .cells import interpolate_cells
 from .neighbours import Neighbours
 from .opening import load_fields, opened

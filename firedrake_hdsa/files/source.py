@@ -10,7 +10,7 @@ import numpy as np
 from firedrake import Function
 
 from ..errors import HDSAError
-from ..fields.transfer import Name, Time
+from ..fields.data import Name, Time
 from .samples import Samples, fits
 
 # For each axis, the names that can mean nothing else, and then those that may also be a field.
@@ -20,7 +20,7 @@ _AXES = [
     (_PLAIN.format("y", 1), r"(y|lat|latitude|nav_lat|northing)([ctvhq]|[_ -].*)?"),
     (_PLAIN.format("z", 2), r"(z|depth|height)([ctw]|[_ -].*)?"),
 ]
-NEAR = 1e-5, 1e-2  # of a time, as six digits leave it, and of the step to the next one
+TIME_TOLERANCES = 1e-5, 1e-2  # of a time, as six digits leave it, and of the step to the next one
 
 
 def bare(name: object) -> str:
@@ -127,5 +127,5 @@ def _steps_at(times: Sequence, time: Time) -> list[int]:
     gaps = np.abs(np.array(times, float) - wanted)
     # Two whole numbers that differ are two times, however large they are.
     spacing = np.diff(np.unique(times)).min(initial=50.0)
-    reach = min(NEAR[0] * abs(wanted) + 1e-14, NEAR[1] * spacing)
+    reach = min(TIME_TOLERANCES[0] * abs(wanted) + 1e-14, TIME_TOLERANCES[1] * spacing)
     return [int(step) for step in np.flatnonzero(gaps <= min([reach, *gaps]))[-1:]]

@@ -12,9 +12,10 @@ from ..errors import HDSAError
 from .samples import Grid, Points
 from .walls import tree_of
 
-PRINTED_DIGITS = 1e-6  # of the cloud's size: what a text file or single precision loses
+PRINTED_COORDINATE_ERROR = 1e-6  # of the cloud's size: what a text file or single precision loses
 SMALLEST_HOLE = 0.03  # of the cloud's size: narrower gaps are interpolated across
-OVERHANG = 0.25  # of the data's spacing: how far a node may lie outside, as on a curved boundary
+# Of the data's spacing: how far a node may lie outside, as on a curved boundary.
+POINT_OVERHANG = 0.25
 MOST_POINTS = {2: 1_000_000, 3: 200_000}  # by dimension: each takes Qhull about ten seconds
 
 
@@ -62,7 +63,7 @@ def _along_axis(axis: np.ndarray, x: np.ndarray, period: float, centred: bool) -
     offsets = axis[pairs] - x[:, None]
     weights = offsets[:, ::-1] * [1, -1] / np.diff(offsets)
     widths = np.diff(offsets)[:, 0]
-    overhang = 0.5 if centred else np.minimum(OVERHANG, SMALLEST_HOLE * np.ptp(axis) / widths)
+    overhang = 0.5 if centred else np.minimum(POINT_OVERHANG, SMALLEST_HOLE * np.ptp(axis) / widths)
     weights[weights.min(axis=1) < -overhang - 1e-4] = np.nan
     return Stencil(indices[pairs], weights, offsets)
 
@@ -109,14 +110,16 @@ class Triangulation:
         if self._cells is not None:
             simplex = self._cells.find_simplex(nodes)
             outside = simplex < 0
-            nodes[outside] += 4 * PRINTED_DIGITS * (self._unit.mean(axis=0) - nodes[outside])
+            nodes[outside] += (
+                4 * PRINTED_COORDINATE_ERROR * (self._unit.mean(axis=0) - nodes[outside])
+            )
             simplex[outside] = self._cells.find_simplex(nodes[outside])
             maps = self._cells.transform[simplex]
             indices = self._cells.simplices[simplex]
             weights[:, :-1] = np.einsum("nij,nj->ni", maps[:, :-1], nodes - maps[:, -1])
             weights[:, -1] = 1 - weights[:, :-1].sum(axis=1)
             weights[simplex < 0] = np.nan
-        met = distance <= PRINTED_DIGITS
+        met = distance <= PRINTED_COORDINATE_ERROR
         indices[met] = nearest[met, None]
         weights[met] = 1 / shape[1]
         return Stencil(indices, weights, self._points[indices] - x[:, None])

@@ -15,9 +15,11 @@ if TYPE_CHECKING:
     import pandas
 
 SEPARATORS = "\t", ";", "|", ",", " "  # where two give as many numbers, the earlier one is meant
-COMMENT = "#%!/"
-SPOILT = re.compile(r"#+([A-Z/0]+[!?]|N/A)?[,;\t]")  # a spreadsheet's error, which is no comment
-SAMPLE = 200  # rows at the end of the file, which show its layout
+COMMENT_MARKS = "#%!/"
+SPREADSHEET_ERROR = re.compile(
+    r"#+([A-Z/0]+[!?]|N/A)?[,;\t]"
+)  # a spreadsheet's error, which is no comment
+SAMPLED_ROWS = 200  # rows at the end of the file, which show its layout
 NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([ed][+-]?\d+)?|[+-]?(nan|inf)", re.IGNORECASE)
 THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
 # In a header with blanks between its names, a unit or COMSOL's "@ t=1" belongs to the name before.
@@ -36,7 +38,7 @@ def _decoded(raw: bytes) -> str:
 
 
 def _is_comment(line: str) -> bool:
-    return line.lstrip(' "')[0] in COMMENT and not SPOILT.match(line)
+    return line.lstrip(' "')[0] in COMMENT_MARKS and not SPREADSHEET_ERROR.match(line)
 
 
 def _cells(line: str, separator: str) -> list[str]:
@@ -56,7 +58,7 @@ def _header(path: Path, lines: list[str], separator: str, width: int) -> list[st
     """The last of the ``lines`` above the numbers that names a coordinate, and has their width."""
     for line in reversed(lines):
         for between in separator, ",", " ":  # NumPy writes whatever header it is given
-            names = _cells(line.lstrip(COMMENT + " "), between)
+            names = _cells(line.lstrip(COMMENT_MARKS + " "), between)
             while len(names) > width and not names[-1]:
                 names.pop()
             if len(names) >= width and any(axis_of(name) is not None for name in names):
@@ -88,7 +90,7 @@ def read_table(path: Path) -> "pandas.DataFrame":
         if line.strip(' \t;|,"\x1a')
     }
     rows = {n: line for n, line in lines.items() if not _is_comment(line)}
-    sample = [*rows.values()][-SAMPLE:]
+    sample = [*rows.values()][-SAMPLED_ROWS:]
 
     def score(separator: str) -> float:
         split = (_cells(line, separator) for line in sample)

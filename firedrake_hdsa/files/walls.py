@@ -10,7 +10,7 @@ from scipy.spatial import KDTree
 
 from ..fields.nodes import Nodes, at_nodes
 
-TOUCH = 1e-5  # of a segment's or a facet's length: so near, the two meet
+CONTACT_DISTANCE = 1e-5  # of a segment's or a facet's length: so near, the two meet
 
 
 def tree_of(points: np.ndarray) -> KDTree:
@@ -79,7 +79,7 @@ class Walls:
         headings = np.random.default_rng(0).standard_normal((100, dimension))
         extremes = corners[[np.argmax(corners @ heading) for heading in headings]]
         ahead = (normals @ extremes.T).max(axis=1) - np.einsum("fi,fi->f", normals, facets[:, 0])
-        faces_mesh = ahead > TOUCH * np.linalg.norm(facets[:, 0] - centres, axis=1)
+        faces_mesh = ahead > CONTACT_DISTANCE * np.linalg.norm(facets[:, 0] - centres, axis=1)
         self._facets = facets[faces_mesh]
         self._normals = normals[faces_mesh]
 
@@ -94,7 +94,7 @@ class Walls:
         ways = ends - starts
         centres = self._facets.mean(axis=1)
         radius = np.linalg.norm(self._facets - centres[:, None], axis=2).max()
-        reach = (1 + 4 * TOUCH) * (radius + np.linalg.norm(ways, axis=1) / 2)
+        reach = (1 + 4 * CONTACT_DISTANCE) * (radius + np.linalg.norm(ways, axis=1) / 2)
         nearby = tree_of(centres).query_ball_point(starts + ways / 2, reach)
         segment = np.repeat(np.arange(len(starts)), list(map(len, nearby)))
         facet = np.concatenate(list(nearby)).astype(int)
@@ -106,8 +106,8 @@ class Walls:
         columns = np.concatenate([ways[segment, None], corners[:, :1] - corners[:, 1:]], axis=1)
         offsets = corners[:, 0] - starts[segment]
         shares = np.linalg.solve(np.swapaxes(columns, 1, 2), offsets[..., None])[..., 0]
-        meets = (shares >= -TOUCH).all(axis=1) & (shares[:, 0] <= 1 + TOUCH)
-        blocked[segment[meets & (shares[:, 1:].sum(axis=1) <= 1 + TOUCH)]] = True
+        meets = (shares >= -CONTACT_DISTANCE).all(axis=1) & (shares[:, 0] <= 1 + CONTACT_DISTANCE)
+        blocked[segment[meets & (shares[:, 1:].sum(axis=1) <= 1 + CONTACT_DISTANCE)]] = True
         return blocked
 
     def hold(self, points: np.ndarray, width: float) -> np.ndarray:

@@ -1,10 +1,17 @@
 """The user's tape as two functions: the cheap model u = S̃(z), and the objective J(u, z).
 
-`protocol` says what the method needs of a tape. `plain` provides that by running pyadjoint's own
-`blocks`, and the optional package `engine` provides it faster. `choice` picks one of the two.
-
-`recording` reads which step made which value. `cut` finds the state among those, with the help of
-`timesteps`. `objective` adds what the `wrappers` of a functional do, and is what the other layers
-use. `replay_check` and `derivative_check` test it by numbers. `functional` leads back to pyadjoint.
-A `branch` is a part of the tape that needs no state, such as the one that gives `shapes`.
+objective   `Model`, `Point` and `Derivatives`: what the later folders use
+protocol    What those need of an engine
+plain       The engine that runs pyadjoint's own sweeps
+blocks      Runs pyadjoint's blocks on values of ours
+recording   Which step of the tape made which value
+cut         Finds the state among those values
+timesteps   Which solves are further time steps of a state
+branch      A part of the tape that needs no state
+shapes      Controls that move a mesh
+wrappers    What the wrappers of a ``ReducedFunctional`` add
+controls    Controls as the user holds them
+correction  What is added to the state and to the objective
+corrected   The objective with such a correction
+functional  That objective as a ``ReducedFunctional``
 """

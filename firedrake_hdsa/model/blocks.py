@@ -15,13 +15,13 @@ from pyadjoint.block_variable import BlockVariable
 from pyadjoint.placeholder import Placeholder
 
 from ..errors import HDSAError, Unsupported, is_failure, raise_interrupt
-from ..fields.ensemble import users_code
 from ..fields.internals import fresh_jacobians
 from ..fields.vectors import Vector, restoring, total, write
+from ..support.ensemble import users_code
 from .recording import Numeric, Valued, Values, is_mesh, to_vector
 
 # What the sweeps write to a block variable.
-BORROWED = "checkpoint", "adj_value", "tlm_value", "hessian_value", "is_control_dependent"
+SWEEP_ATTRIBUTES = "checkpoint", "adj_value", "tlm_value", "hessian_value", "is_control_dependent"
 
 
 def to_object(
@@ -62,7 +62,7 @@ def borrowed(
     )
     # A boundary condition keeps the variable of its data as its own value.
     variables.update((v.checkpoint, None) for v in list(variables) if _is_condition(v))
-    held = {v: [getattr(v, name) for name in BORROWED] for v in variables}
+    held = {v: [getattr(v, name) for name in SWEEP_ATTRIBUTES] for v in variables}
     links = {v: v.linked_bv for v in variables if isinstance(v, Placeholder) and v in values}
     # A reused solver's adjoint assigns the tape's values to the user's own Functions, and any
     # block moves the user's mesh to where the tape has it.
@@ -84,7 +84,7 @@ def borrowed(
             yield
     finally:
         for variable, attributes in held.items():
-            for name, value in zip(BORROWED, attributes):
+            for name, value in zip(SWEEP_ATTRIBUTES, attributes):
                 setattr(variable, name, value)
         for placeholder, link in links.items():
             placeholder.linked_bv = link
@@ -112,7 +112,8 @@ def watching_adjoints(variables: Sequence[BlockVariable]) -> Iterator[list[Block
         yield reached
     finally:
         for variable, value in zip(variables, held):
-            reached += [variable] * (variable.adj_value is not None)
+            if variable.adj_value is not None:
+                reached.append(variable)
             variable.adj_value = value
 
 

@@ -13,7 +13,6 @@ from pyadjoint.block_variable import BlockVariable
 from ..errors import HDSAError
 from ..fields.layout import Layout, as_list
 from ..fields.vectors import Space, Vector, size, spans
-from ..runs.states import Readings
 from .recording import Recording, Values, ancestors, descendants, outputs
 from .timesteps import TimeSteps, own_solves
 
@@ -36,6 +35,19 @@ class Observed:
     def span(self) -> slice:
         whole = self.variable.output.function_space()
         return slice(0, size(whole)) if self.field is None else spans(whole)[self.field]
+
+
+@dataclass(frozen=True)
+class Readings:
+    """The times at which the objective reads one item of the user's state."""
+
+    name: str = ""
+    is_fixed: Sequence[bool] = (False,)  # for each time: whether the control does not reach it
+    has_initial: bool = False  # whether it first reads the initial state, which gets no correction
+    initial: Vector | None = None  # that state, unless it is the control
+
+    def __len__(self) -> int:
+        return len(self.is_fixed)
 
 
 class Cut:
@@ -68,17 +80,9 @@ class Cut:
         items: list[fd.Function | Control] = as_list(state)
         if not items:
             raise HDSAError("state is empty. Pass the Function that the objective reads.")
-        self.controls = controls
-        self._recording = recording
+        pinned = {item.block_variable for item in items if isinstance(item, Control)}
+        self._find_steps(recording, controls, pinned)
         self._timesteps = TimeSteps(set(recording.controls))
-        self._needed = ancestors(recording.steps, recording.targets)
-        self._pinned = {item.block_variable for item in items if isinstance(item, Control)}
-        if not descendants(self._needed, recording.controls):
-            raise HDSAError(
-                "The objective does not depend on the control on this tape. Make the Control from "
-                "the Function as the solve reads it, before anything overwrites that Function."
-            )
-        self._activate([])
         located = [self._locate(item) for item in items]
         self._place_stops({item.variable for item in located})
         self.observed: list[Observed] = []
@@ -101,6 +105,20 @@ class Cut:
         is_list = isinstance(state, (list, tuple)) or len(spaces) > 1
         self.states = Layout(spaces if is_list else spaces[0], controls.at_rest)
         self._require_one_shape()
+
+    def _find_steps(
+        self, recording: Recording, controls: Layout, pinned: set[BlockVariable]
+    ) -> None:
+        self.controls = controls
+        self._recording = recording
+        self._pinned = pinned
+        self._needed = ancestors(recording.steps, recording.targets)
+        if not descendants(self._needed, recording.controls):
+            raise HDSAError(
+                "The objective does not depend on the control on this tape. Make the Control from "
+                "the Function as the solve reads it, before anything overwrites that Function."
+            )
+        self._activate([])
 
     def _require_one_shape(self) -> None:
         """A run's state is read on the last shape that the tape gives the mesh."""
@@ -162,8 +180,11 @@ class Cut:
         solves = outputs(step for step in steps if step.is_solve)
         before = outputs(ancestors(steps, values))
         after = outputs(descendants(steps, values))
-        self.stops = values | (solves & before) | (solves - after)
-        objective = ancestors(steps, self._recording.targets, self.stops)
+        self._stop_at(values | (solves & before) | (solves - after))
+
+    def _stop_at(self, stops: set[BlockVariable]) -> None:
+        self.stops = stops
+        objective = ancestors(self.steps, self._recording.targets, stops)
         inputs = dict.fromkeys(variable for step in objective for variable in step.inputs)
         self.variables = [
             variable
@@ -201,7 +222,8 @@ class Cut:
         if has_initial and versions[0] not in self._recording.controls:
             initial = self._recording.value(versions[0])[item.span]
         # A second initial condition that is the control itself needs no correction either.
-        versions = [v for v in versions[has_initial:] if v not in self._recording.controls]
+        versions = versions[1:] if has_initial else versions
+        versions = [v for v in versions if v not in self._recording.controls]
         versions = versions or [item.variable]
         self.observed += [Observed(variable, item.field) for variable in versions]
         is_fixed = [variable in fixed for variable in versions]
@@ -316,3 +338,17 @@ class Cut:
     def amplified(self, values: Mapping[BlockVariable, Vector], gain: Vector | None) -> Values:
         """The part of ``values`` on the cut, with the state times one plus ``gain``."""
         return self.shifted(values, None if gain is None else gain * self.state_of(values))
+
+
+class CutAtSolves(Cut):
+    """The cut for a caller who has no state: at each solution that the objective reads."""
+
+    def __init__(self, recording: Recording, controls: Layout) -> None:
+        self._find_steps(recording, controls, set())
+        self._stop_at(outputs(step for step in self.steps if step.is_solve))
+        # A layout needs a space, so a tape with no solve gets a state that nothing computes.
+        variables = self.variables or [BlockVariable(recording.controls[0].output)]
+        self.observed = list(map(Observed, variables))
+        self.readings = [Readings()] * len(variables)
+        self.unread = []
+        self.states = Layout([item.space for item in self.observed], controls.at_rest)

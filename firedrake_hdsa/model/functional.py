@@ -8,7 +8,7 @@ from firedrake import Function
 from pyadjoint import AdjFloat, Block, Control, ReducedFunctional, Tape, set_working_tape
 
 from ..fields.vectors import Action, Mask, Vector, read
-from ..runs.controls import UserControls
+from .controls import UserControls
 
 
 class SmoothFunction(Protocol):

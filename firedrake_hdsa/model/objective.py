@@ -5,22 +5,25 @@ this member's, and the objective and its derivatives by the control are those of
 """
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import closing, contextmanager
 from functools import cached_property
 
 import numpy as np
+from firedrake.petsc import PETSc
 
 from ..errors import HDSAError
-from ..fields.ensemble import failing_together
-from ..fields.reporting import stage
+from ..fields.matrices import Geometry
 from ..fields.vectors import Action, Vector, anywhere, largest, read
+from ..support.ensemble import failing_together
+from ..support.reporting import stage, ticker
 from .cut import Cut
 from .protocol import Change, Engine, Replay
 from .recording import Recording, ancestors, outputs
 from .shapes import Shapes
 from .wrappers import Unwrapped
 
-PROBE = 1e6  # times a field's size: a change to which any penalty on that field answers
+PROBE_SIZE = 1e6  # times a field's size: a change to which any penalty on that field answers
 
 
 class Model:
@@ -32,6 +35,8 @@ class Model:
     ----------
     is_audited
         Whether the whole tape could be searched for steps that it records unfaithfully.
+    progress
+        Whether to show progress bars. None leaves that to the terminal.
     reason
         Why the engine is the plain one, or None if it is the fast one.
     recorded_control, recorded_objective
@@ -48,6 +53,7 @@ class Model:
         cut: Cut,
         engine: Engine,
         is_audited: bool,
+        progress: bool | None,
         reason: str | None = None,
     ) -> None:
         self.functionals = functionals
@@ -60,6 +66,7 @@ class Model:
         self.is_audited = is_audited
         self.reason = reason
         self.members = functional.members
+        self.progress = progress if self.members.rank == 0 else False
         self.comm = recording.comm
         self.controls = cut.controls
         self.states = cut.states
@@ -70,12 +77,38 @@ class Model:
         kept = {v: read(v.output) for v in recording.controls if v.output.block_variable is v}
         self.recorded_control = self.members.bcast(cut.join_control(kept))
 
+    @property
+    def engine_name(self) -> str:
+        return "fast" if self.reason is None else "pyadjoint"
+
     @cached_property
     def is_computed(self) -> list[bool]:
         """For each field of the state. One that the objective does not need is not."""
         cut = self.cut
         known = {*cut.variables, *outputs(ancestors(cut.steps, cut.variables))}
         return [cut.observed[field.entry].variable in known for field in self.states.fields]
+
+    @cached_property
+    def control_geometry(self) -> Geometry:
+        return Geometry(self.controls)
+
+    @cached_property
+    def state_geometry(self) -> Geometry:
+        with failing_together(self.members):
+            return Geometry(self.states, other=self.control_geometry)
+
+    @contextmanager
+    def showing_progress(self, label: str) -> Iterator[None]:
+        """Counts the model's solves, since even one Hessian action may take minutes."""
+        with ticker(f"{label}, solves", self.comm, self.progress) as tick:
+            with self.engine.reporting_solves(tick):
+                yield
+
+    def release(self) -> None:
+        """Free the kept factorisations. They are made again if they are needed."""
+        self.engine.release()
+        self.control_geometry.release()
+        PETSc.garbage_cleanup(self.comm)  # in parallel, PETSc objects wait for this to be freed
 
     def state_dot(self, left: Vector, right: Vector) -> float:
         """Over the states of all members."""
@@ -111,6 +144,16 @@ class Point:
             numbers = self.replay.numbers(shift)
         return [f.combined(number)[0] for f, number in zip(self.model.functionals, numbers)]
 
+    def numbers_at(self, z: Vector, shift: Vector) -> list[float]:
+        """The `numbers` at another control."""
+        with closing(self.moved(z)) as point:
+            return point.numbers(shift)
+
+    def state_at(self, z: Vector) -> Vector:
+        """S̃(z), at another control."""
+        with closing(self.moved(z)) as point:
+            return point.state
+
     def objective(self, shift: Vector | None = None) -> float:
         return self.numbers(shift)[0]
 
@@ -130,7 +173,7 @@ class Derivatives:
     """The derivatives of J(S̃(z) + shift, z) at a point.
 
     With a ``gain``, the shift changes by that times the change of S̃. With a ``target``, J is that
-    limit.
+    limit. At the optimum, this is the method's `CheapModel`.
 
     Attributes
     ----------
@@ -144,6 +187,7 @@ class Derivatives:
         self, point: Point, shift: Vector | None = None, gain: Vector | None = None, target: int = 0
     ) -> None:
         self.point = point
+        self.z = point.z
         self._model = model = point.model
         with failing_together(model.members):
             self._own = point.replay.linearise(shift, gain, target)
@@ -158,6 +202,10 @@ class Derivatives:
         with failing_together(self._model.members):
             own = self._weight * self._own.gradient
         return self._model.controls.finite(self._model.summed(own), "The objective's derivative")
+
+    def take_gradient(self) -> Vector:
+        """Compute `gradient` now, with the accuracy that the solves have now."""
+        return self.gradient
 
     def _weight_change(self, direction: Vector | None, shift: Vector | None) -> float:
         """Where members are not simply summed, each one's weight changes with all their terms."""
@@ -191,6 +239,13 @@ class Derivatives:
         gradient = model.controls.finite(model.summed(gradient), "The objective's Hessian")
         return Change(gradient, state_gradient, own.state)
 
+    def gradient_change(self, shift: Vector) -> Vector:
+        """(S̃′ᵀ J_uu + J_zu) shift"""
+        return self.second(None, shift).gradient
+
+    def summed(self, dual: Vector) -> Vector:
+        return self._model.summed(dual)
+
     def state_hessian(self, shift: Vector) -> Vector:
         """J_uu shift"""
         with failing_together(self._model.members):
@@ -223,13 +278,13 @@ class Derivatives:
         return reads
 
     def _any_target_depends_on(self, spans: list[slice]) -> bool:
-        """Perturb these fields by `PROBE` times their size, and see whether a number changes."""
+        """Perturb these fields by `PROBE_SIZE` times their size, and see if a number changes."""
         states = self._model.states
         noise = states.noise(0)
         shift = np.zeros(states.size)
         for span in spans:
             size = largest(states.comm, self.point.state[span]) or 1.0
-            shift[span] = PROBE * size * (2 + np.tanh(noise[span]))
+            shift[span] = PROBE_SIZE * size * (2 + np.tanh(noise[span]))
         try:
             first, *others = (self.point.replay.numbers(sign * shift) for sign in (0, 1, -1))
         except HDSAError:

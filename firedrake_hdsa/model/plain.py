@@ -23,7 +23,7 @@ from .recording import Recording, Values, ancestors
 
 # Of central differences, relative to the control and the state. Their own error is then 1e-8, and
 # that of a solver which stops at 1e-10 becomes 1e-6.
-STEP = 1e-4
+DIFFERENCE_STEP = 1e-4
 LEAST_RESPONSE = 1e-6  # the relative change of the state that such a step must at least make
 NEGLIGIBLE_FIELD = 1e-10  # of the largest field of the state: a smaller one is round-off
 
@@ -90,7 +90,7 @@ class PlainEngine:
             size = largest(self.comm, sizes[field.span])
             if size < 1:
                 step = np.zeros(z.size)
-                step[field.span] = STEP * size
+                step[field.span] = DIFFERENCE_STEP * size
                 moved = np.where(z + step <= self.bounds[1], z + step, z - step)
                 response = norm(self.comm, self.replay(moved).state - state)
                 if response < wanted:
@@ -144,7 +144,7 @@ class PlainReplay:
         return [total(self.engine.comm, values[target]) for target in self.engine.recording.targets]
 
     def step(self, direction: Vector | None, shift: Vector | None) -> float:
-        """The factor with which neither changes any field by more than `STEP` of its size."""
+        """The factor with which neither changes a field by over `DIFFERENCE_STEP` of its size."""
         comm = self.engine.comm
         rates = [0.0]
         if direction is not None:
@@ -155,7 +155,7 @@ class PlainReplay:
             rates.append(
                 largest(comm, shift / np.where(sizes > NEGLIGIBLE_FIELD * whole, sizes, whole))
             )
-        return STEP / (max(rates) or 1.0)
+        return DIFFERENCE_STEP / (max(rates) or 1.0)
 
     def neighbours(self, step: Vector) -> list["PlainReplay"]:
         """At z + step and z − step. An unknown on a bound moves so far inside that both are."""

@@ -15,7 +15,7 @@ from .branch import Branch
 from .recording import Recording, is_mesh
 from .wrappers import Unwrapped
 
-LEAST_SIZE = 0.1  # of a cell, as a share of its size before the step: no step leaves less
+MIN_CELL_RATIO = 0.1  # of a cell, as a share of its size before the step: no step leaves less
 
 
 def mesh_copy(mesh: fd.MeshGeometry, coordinates: Vector) -> fd.MeshGeometry:
@@ -106,7 +106,7 @@ class Shapes:
             )
 
     def crushes(self, z: Vector, start: Vector) -> bool:
-        """Whether the step from ``start`` leaves any cell less than `LEAST_SIZE`."""
+        """Whether the step from ``start`` leaves any cell less than `MIN_CELL_RATIO`."""
         return bool(self) and anywhere(
-            self.controls.comm, ~(self.cell_sizes(z) > LEAST_SIZE * self.cell_sizes(start))
+            self.controls.comm, ~(self.cell_sizes(z) > MIN_CELL_RATIO * self.cell_sizes(start))
         )

@@ -14,7 +14,8 @@ from ..fields.internals import Equation, equation_of
 from ..fields.vectors import Vector, dot, norm, read, size, space_key, write
 from .recording import FIELDS, Step, ancestors, descendants, outputs
 
-PARALLEL = 1e-12  # one minus the cosine between two residuals that differ by round-off alone
+# One minus the cosine between two residuals that differ by round-off alone.
+COSINE_ROUND_OFF = 1e-12
 
 
 def _arbitrary(item: fd.Function | fd.Constant, frequency: int) -> fd.Function | fd.Constant:
@@ -95,7 +96,9 @@ class TimeSteps:
         comm = spaces[0].comm
         left = sample(first)
         right = sample(second)
-        return abs(dot(comm, left, right)) > (1 - PARALLEL) * norm(comm, left) * norm(comm, right)
+        return abs(dot(comm, left, right)) > (1 - COSINE_ROUND_OFF) * norm(comm, left) * norm(
+            comm, right
+        )
 
     def repeats(
         self, solves: Sequence[Step], steps: Sequence[Step], *, any_source: bool = False

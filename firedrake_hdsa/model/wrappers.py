@@ -13,11 +13,11 @@ from pyadjoint.reduced_functional_numpy import ReducedFunctionalNumPy
 
 from ..errors import HDSAError, positive
 from ..fields import internals
-from ..fields.layout import Layout
+from ..fields.layout import Fields, Layout
 from . import blocks
 from .recording import Recording
 
-STEP = 1e-5  # of a central difference, relative to the numbers: the cube root of round-off
+GATHER_STEP = 1e-5  # of a central difference, relative to the numbers: the cube root of round-off
 
 
 @dataclass(frozen=True)
@@ -41,6 +41,13 @@ class Unwrapped:
                 )
         return Layout([function.function_space() for function in functions])
 
+    def control_on_tape(self) -> Fields:
+        """A copy of the control at which the tape was last evaluated. Several are a list."""
+        layout = self.control_layout()
+        recording = self.recording(Recording)
+        functions = layout.function_list(layout.joined(map(recording.value, recording.controls)))
+        return functions if len(functions) > 1 else functions[0]
+
     def recording(self, kind: type[Recording], limits: Sequence["Unwrapped"] = ()) -> Recording:
         targets = [item.local.functional.block_variable for item in (self, *limits)]
         controls = [control.block_variable for control in self.local.controls]
@@ -51,7 +58,9 @@ class Unwrapped:
         scale = float(self.local.scale)
         if self.gather is None:
             return self.members.allreduce(self.sign * scale * number), self.sign * scale
-        value, gradient = self._gathered(np.array(self.members.allgather(scale * number)))
+        value, gradient = self._gathered(
+            self.gather, np.array(self.members.allgather(scale * number))
+        )
         return value, scale * gradient[self.members.rank]
 
     def weight_change(self, number: float, change: float) -> float:
@@ -60,22 +69,23 @@ class Unwrapped:
             return 0.0
         scale = float(self.local.scale)
         numbers, changes = scale * np.transpose(self.members.allgather((number, change)))
-        h = STEP * (np.abs(numbers).max() or 1.0) / (np.abs(changes).max() or 1.0)
-        ahead, behind = (self._gathered(numbers + sign * h * changes)[1] for sign in (1, -1))
+        h = GATHER_STEP * (np.abs(numbers).max() or 1.0) / (np.abs(changes).max() or 1.0)
+        ahead, behind = (
+            self._gathered(self.gather, numbers + sign * h * changes)[1] for sign in (1, -1)
+        )
         return scale * (ahead - behind)[self.members.rank] / (2 * h)
 
-    def _gathered(self, numbers: np.ndarray) -> tuple[float, np.ndarray]:
+    def _gathered(self, gather: ReducedFunctional, numbers: np.ndarray) -> tuple[float, np.ndarray]:
         """The value and the gradient of ``gather``. Each rank computes them for itself."""
-        assert self.gather is not None
-        inputs = [control.block_variable for control in self.gather.controls]
-        result = self.gather.functional.block_variable
+        inputs = [control.block_variable for control in gather.controls]
+        result = gather.functional.block_variable
         active = set(inputs)
         steps = []
-        for block in self.gather.tape.get_blocks():
+        for block in gather.tape.get_blocks():
             if not active.isdisjoint(block.get_dependencies()):
                 steps.append(block)
                 active.update(block.get_outputs())
-        factor = self.sign * float(self.gather.scale)
+        factor = self.sign * float(gather.scale)
         values = blocks.replay(MPI.COMM_SELF, steps, dict(zip(inputs, numbers[:, None])))
         seeds = {result: np.array([factor])}
         adjoints = blocks.pull_back(MPI.COMM_SELF, steps, values, seeds, active)

@@ -1,7 +1,7 @@
 """What the user's optimiser left undone, and the damping that stands in for it.
 
 Stopping early acts like a penalty μ/2 ‖z − z₀‖² about the optimiser's start z₀. The gradient g that
-is left then shows its weight: μ = ‖g‖ / ‖z̃ − z₀‖. All lengths are in the metric Ω of `hessian`, so
+is left then shows its weight: μ = ‖g‖ / ‖z̃ − z₀‖. All lengths are in the metric Ω of `Scaling`, so
 μ and every convexity here are relative to the Hessian along a smooth direction.
 """
 
@@ -13,24 +13,27 @@ import numpy as np
 
 from ..errors import HDSAError, warn
 from ..fields.vectors import Vector
-from .hessian import ESTIMATE, SEARCH, HessianSolver, NotConvex
-from .step import QuadraticModel
+from ..hessian.scaling import Scaling
+from ..hessian.solver import CONVEXITY_SEARCH, SIZE_ESTIMATE, NotConvex
+from .quadratic import QuadraticModel
 
 # The Newton step that is left, as a share of the way that the optimiser came.
-CONVERGED = 1e-3  # up to here the paper's step is returned, whatever it predicts
-STATIONARY = 2e-2  # up to here it is tried first, and no gradient is reported
-NEGLIGIBLE = 1e-7  # a weight μ so small that the step that is left is not worth a solve
-SINGULAR = 1e-10  # a convexity that CG cannot tell from zero
+CONVERGED_STEP = 1e-3  # up to here the paper's step is returned, whatever it predicts
+STATIONARY_STEP = 2e-2  # up to here it is tried first, and no gradient is reported
+NEGLIGIBLE_DAMPING = 1e-7  # a weight μ so small that the step that is left is not worth a solve
+SINGULAR_CONVEXITY = 1e-10  # a convexity that CG cannot tell from zero
 LEAST_DAMPING = 1e-6  # where some is needed and the gradient asks for less
-GROWTH = 4.0  # of the damping, from one attempt to the next
-UNTOUCHED = 0.1  # no optimiser stops where one gradient step moves the control by this share
-SETTLED = 1e-2  # of the objective's fall so far: a shape with less left to gain is converged
-SAME_START = 1e-3  # of the control's size: a start so near is the optimum, assigned or loaded
+DAMPING_GROWTH = 4.0  # of the damping, from one attempt to the next
+UNOPTIMISED_STEP = 0.1  # no optimiser stops where one gradient step moves the control by this share
+# Of the objective's fall so far: a shape with less left to gain is converged.
+CONVERGED_SHAPE_FALL = 1e-2
+# Of the control's size: a start so near is the optimum, assigned or loaded.
+SAME_START_DISTANCE = 1e-3
 
 
 def stronger(damping: float, convexity: float = 0.0) -> float:
     """The next damping to try, after one with which ``convexity`` was met."""
-    return max(GROWTH * damping, 2 * (damping - convexity), LEAST_DAMPING)
+    return max(DAMPING_GROWTH * damping, 2 * (damping - convexity), LEAST_DAMPING)
 
 
 def with_enough_damping(solve: Callable[[float], Vector], damping: float) -> tuple[Vector, float]:
@@ -69,82 +72,89 @@ class Convergence:
     def __init__(
         self,
         quadratic: QuadraticModel,
-        solver: HessianSolver,
+        scaling: Scaling,
         optimum: Vector,
         start: Vector,
         replayed: bool,
     ) -> None:
         self._quadratic = quadratic
-        self._solver = solver
+        self._scaling = scaling
         gradient = quadratic.active.residual
-        slope = solver.dual_length(gradient)
-        size = solver.length(optimum)
-        way = solver.length(optimum - start)
-        self.start_is_known = way > SAME_START * size
+        slope = scaling.dual_length(gradient)
+        size = scaling.length(optimum)
+        way = scaling.length(optimum - start)
+        self.start_is_known = way > SAME_START_DISTANCE * size
         way = way if self.start_is_known else size
         self.radius = max(way, size) or np.inf
-        self.least_convexity = max(slope / self.radius, SINGULAR)
+        self.least_convexity = max(slope / self.radius, SINGULAR_CONVEXITY)
         self.was_optimised = True
         self.step = 0 * optimum
         self.left = 0.0
         self.fall_left = 0.0
         self.damping = max(slope / (way or np.inf), LEAST_DAMPING)
-        if slope <= NEGLIGIBLE * way:
-            return
+        if slope > NEGLIGIBLE_DAMPING * way:
+            self._measure_step(way, size, replayed)
+        if scaling.given_damping is not None:  # the user's own, and then no radius limits a step
+            self.damping = scaling.given_damping
+            self.radius = np.inf
+
+    def _measure_step(self, way: float, size: float, replayed: bool) -> None:
+        """Find the Newton step that is left. ``way`` and ``size`` are ‖z̃ − z₀‖ and ‖z̃‖."""
+        quadratic = self._quadratic
+        scaling = self._scaling
+        gradient = quadratic.active.residual
         may_be_untouched = not (self.start_is_known or (replayed and size))
-        if may_be_untouched and self._cauchy_length(gradient) > UNTOUCHED * size:
+        if may_be_untouched and self._cauchy_length(gradient) > UNOPTIMISED_STEP * size:
             self.was_optimised = False
             self.damping = 0.0
             self.radius = np.inf
         self.step, self.damping = with_enough_damping(
-            lambda damping: quadratic.solve(gradient, damping, ESTIMATE), self.damping
+            lambda damping: quadratic.solve(gradient, damping, SIZE_ESTIMATE), self.damping
         )
         # After a warm start the way is short, and the control's own size is the fairer measure.
-        measure = max(way, UNTOUCHED * size)
-        self.left = solver.length(self.step) / measure if measure else np.inf
-        self.fall_left = solver.layout.dot(gradient, self.step) / measure**2 if measure else np.inf
+        measure = max(way, UNOPTIMISED_STEP * size)
+        self.left = scaling.length(self.step) / measure if measure else np.inf
+        self.fall_left = scaling.layout.dot(gradient, self.step) / measure**2 if measure else np.inf
 
     def _cauchy_length(self, gradient: Vector) -> float:
         """Of the best step along the gradient: (gᵀp / |pᵀHp|) ‖p‖, with p = Ω⁻¹ g."""
-        dot = self._solver.layout.dot
+        dot = self._scaling.layout.dot
         direction = self._quadratic.precondition(gradient)
         convexity = abs(dot(direction, self._quadratic.reduced_hessian(direction)))
-        length = dot(gradient, direction) * self._solver.length(direction)
+        length = dot(gradient, direction) * self._scaling.length(direction)
         return length / convexity if convexity else np.inf
-
-    def overrule(self, damping: float) -> None:
-        """The user's ``damping`` is the penalty, and no radius limits the step."""
-        self.damping = damping
-        self.penalty = damping
-        self.radius = np.inf
 
     @property
     def is_stationary(self) -> bool:
-        return self.left <= STATIONARY
+        return self.left <= STATIONARY_STEP
 
     @cached_property
     def penalty(self) -> float:
         """The μ that re-optimisation keeps: zero at a strict minimum."""
+        if self._scaling.given_damping is not None:
+            return self._scaling.given_damping
         if not self.was_optimised:
             return 0.0
         solve = self._quadratic.solve
-        probe = self._solver.probe()
+        probe = self._scaling.probe()
         if self.is_stationary:
             with suppress(NotConvex):
-                solve(probe, 0.0, SEARCH, self.least_convexity)
+                solve(probe, 0.0, CONVEXITY_SEARCH, self.least_convexity)
                 return 0.0
-        return with_enough_damping(lambda damping: solve(probe, damping, ESTIMATE), self.damping)[1]
+        return with_enough_damping(
+            lambda damping: solve(probe, damping, SIZE_ESTIMATE), self.damping
+        )[1]
 
-    def warn_of_gradient(self, correction: float | None = None) -> None:
-        """``correction`` is sᵀ H s for a step that leaves the gradient out."""
-        solver = self._solver
+    def warn_of_gradient(self, step_energy: float | None = None) -> None:
+        """``step_energy`` is sᵀ H s for a step s that leaves the gradient out."""
+        scaling = self._scaling
         residual = self._quadratic.active.residual
         if not self.is_stationary:
             size = f"{self.left:.0%} of the way it has come" if self.left < 10 else "far"
         elif (
-            correction is not None
+            step_energy is not None
             and self.left > 1e-5
-            and solver.layout.dot(self.step, residual) > 0.2**2 * correction
+            and scaling.layout.dot(self.step, residual) > 0.2**2 * step_energy
         ):
             size = "by more than a fifth of the correction"
         else:
@@ -153,6 +163,6 @@ class Convergence:
             "The optimum is far from stationary: a gradient is left that no given bound or "
             f"constraint explains, and it would move the control {size}. If you optimised under "
             "constraints or bounds, pass them as constraints= and bounds=, or the result will "
-            "ignore them. If the optimiser stopped early, converge it; or, if that was meant, "
-            "ignore this warning: the step is damped where it needs to be."
+            "ignore them. If the optimiser stopped early, converge it with minimize_control(Jhat); "
+            "or, if that was meant, ignore this warning: the step is damped where it needs to be."
         )

@@ -4,17 +4,18 @@ from functools import partial
 
 import numpy as np
 
+from ..constraints.constraints import Constraints
+from ..constraints.feasible import STATE_LIMIT_TOLERANCE, ActiveSet, FeasibleSet
 from ..fields.vectors import Action, Vector
-from .constraints import Constraints
-from .feasible import SOLVED, ActiveSet, FeasibleSet
-from .hessian import HessianSolver
+from ..hessian.scaling import Scaling
+from ..hessian.secant import Secant
+from ..hessian.solver import HessianSolver
 from .optimiser import Budget, Objective, minimise
-from .secant import Secant
 
 # The penalty's convexity over the objective's. Each update of the multipliers gains about this
 # factor, and a larger one makes it harder for TAO to find the active bounds.
-STIFFNESS = 10.0
-ROUNDS = 30  # of such updates: about ten are usual
+PENALTY_FACTOR = 10.0
+MAX_MULTIPLIER_UPDATES = 30  # of such updates: about ten are usual
 
 
 def minimise_feasible(
@@ -22,38 +23,43 @@ def minimise_feasible(
     start: Vector,
     feasible: FeasibleSet,
     solver: HessianSolver,
+    scaling: Scaling,
     budget: Budget,
 ) -> tuple[Vector, str | None]:
     """The best feasible control found, and the reason if it is not a minimum."""
     constraints = feasible.constraints
     z = np.clip(start, *feasible.box)
-    secant = Secant(solver) if solver.is_by_differences else None
+    secant = Secant(scaling) if solver.is_by_differences else None
     if not constraints:
         none = np.empty(0)
-        plain = partial(_augmented, objective, constraints, solver, secant, none, none)
-        return minimise(plain if secant else objective, z, feasible.box, solver, budget)
-    budget.tolerance = max(budget.tolerance, solver.finest, SOLVED * bool(constraints.on_state))
+        plain = partial(_augmented, objective, constraints, scaling, secant, none, none)
+        return minimise(plain if secant else objective, z, feasible.box, solver, scaling, budget)
+    budget.tolerance = max(budget.tolerance, solver.finest)
+    if constraints.on_state:
+        budget.tolerance = max(budget.tolerance, STATE_LIMIT_TOLERANCE)
     _, gradient, hessian = objective(z)
-    multipliers = ActiveSet(feasible, z, gradient, solver).multipliers
+    multipliers = ActiveSet(feasible, z, gradient, scaling).multipliers
     _, rows, norms = feasible.linearised(z)
-    convexities = [solver.layout.dot(x, hessian(x)) for x in rows / solver.diagonal]
-    penalties = STIFFNESS * np.maximum(np.abs(convexities), 1.0) / norms**2
+    convexities = [scaling.layout.dot(x, hessian(x)) for x in rows / scaling.diagonal]
+    penalties = PENALTY_FACTOR * np.maximum(np.abs(convexities), 1.0) / norms**2
     change = np.inf
-    for _ in range(ROUNDS):
+    for _ in range(MAX_MULTIPLIER_UPDATES):
         terms = multipliers, penalties
-        augmented = partial(_augmented, objective, constraints, solver, secant, *terms)
-        z, failure = minimise(augmented, z, feasible.box, solver, budget)
+        augmented = partial(_augmented, objective, constraints, scaling, secant, *terms)
+        z, failure = minimise(augmented, z, feasible.box, solver, scaling, budget)
         updated = _updated(constraints, z, multipliers, penalties)
         # This is the distance from the constraints that are active or violated.
         before = change
         change = np.abs((updated - multipliers) / (penalties * norms)).max()
-        way = max(solver.norm(z - start), budget.first_gradient * solver.is_by_differences)
-        settled = change <= budget.tolerance * way + 1e-12 * solver.norm(z)
+        way = scaling.norm(z - start)
+        if solver.is_by_differences:
+            way = max(way, budget.first_gradient)
+        settled = change <= budget.tolerance * way + 1e-12 * scaling.norm(z)
         if settled or budget.is_spent:
             break
         multipliers = updated
         if change > before / 4:
-            penalties = STIFFNESS * penalties
+            penalties = PENALTY_FACTOR * penalties
     return feasible.project(z), failure if settled else "the multipliers still change"
 
 
@@ -68,7 +74,7 @@ def _updated(
 def _augmented(
     objective: Objective,
     constraints: Constraints,
-    solver: HessianSolver,
+    scaling: Scaling,
     secant: Secant | None,
     multipliers: np.ndarray,
     penalties: np.ndarray,
@@ -78,14 +84,14 @@ def _augmented(
     value, gradient, hessian = objective(z)
     updated = _updated(constraints, z, multipliers, penalties)
     rows = constraints.jacobian(z)
-    stiffness = penalties * (constraints.equalities | (updated > 0))
+    stiffness = np.where(constraints.equalities | (updated > 0), penalties, 0.0)
     convexity = constraints.hessian(z, updated)
     if secant:
         secant.learn(z, gradient, rows, updated)
 
     def action(x: Vector) -> Vector:
         image = secant(x) if secant else hessian(x) - convexity(x)
-        return image + (stiffness * solver.layout.gram(rows, x)) @ rows
+        return image + (stiffness * scaling.layout.gram(rows, x)) @ rows
 
     value += float(np.sum((updated**2 - multipliers**2) / (2 * penalties)))
     return value, gradient - updated @ rows, action

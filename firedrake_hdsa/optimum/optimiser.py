@@ -8,13 +8,14 @@ import numpy as np
 import petsctools
 from firedrake.petsc import PETSc
 
+from ..constraints.bounds import Box
 from ..errors import HDSAError, raise_interrupt
 from ..fields.krylov import Shell
 from ..fields.linalg import Parameters, reason_name
-from ..fields.reporting import stage
 from ..fields.vectors import Action, Vector, anywhere
-from .bounds import Box
-from .hessian import EXACT, HessianSolver
+from ..hessian.scaling import Scaling
+from ..hessian.solver import UNDAMPED_SOLVE, HessianSolver
+from ..support.reporting import stage
 
 # From a control to the value, the gradient and the Hessian's action there.
 Objective = Callable[[Vector], tuple[float, Vector, Action]]
@@ -24,7 +25,7 @@ NEWTON_TYPES = "bnls", "bntr", "bntl", "tron", "gpcg"  # of TAO: these take our 
 # the minimum. So they take at most this many steps, and Newton's method finishes.
 QUADRATIC_TYPES = "gpcg", "bqpip"
 QUADRATIC_STEPS = 10
-EVALUATION = 3  # the cost of a replay with its gradient, in Hessian actions
+EVALUATION_COST = 3  # the cost of a replay with its gradient, in Hessian actions
 
 
 @dataclass
@@ -95,7 +96,7 @@ class _Preconditioner:
         problem = operator.problem
         free = operator.embed(np.ones(len(operator.indices))) > 0
         dual = problem.scale * operator.embed(source.array_r)
-        image = problem.scale * problem.solver.precondition(dual, free)
+        image = problem.scale * problem.scaling.precondition(dual, free)
         target.array_w[:] = image[operator.indices]
 
 
@@ -111,13 +112,19 @@ class _Problem:
     """The objective in variables of order one, since TAO's tolerances and radii are absolute."""
 
     def __init__(
-        self, objective: Objective, start: Vector, solver: HessianSolver, budget: Budget
+        self,
+        objective: Objective,
+        start: Vector,
+        solver: HessianSolver,
+        scaling: Scaling,
+        budget: Budget,
     ) -> None:
         self.objective = objective
         self.start = start
         self.solver = solver
+        self.scaling = scaling
         self.budget = budget
-        self.scale = np.sqrt(solver.diagonal)
+        self.scale = np.sqrt(scaling.diagonal)
         self.unit = 1.0
         self.shells: list[Shell] = []
         self.last = self.best = _Iterate(start, *objective(start), level=0.0)
@@ -133,9 +140,9 @@ class _Problem:
         return self.start + self.unit * x.array_r / self.scale
 
     def move(self, z: Vector) -> None:
-        if not anywhere(self.solver.comm, z != self.last.z):
+        if not anywhere(self.scaling.comm, z != self.last.z):
             return
-        self.budget.actions -= EVALUATION
+        self.budget.actions -= EVALUATION_COST
         value, gradient, hessian = self.objective(z)
         best = self.best
         if not np.isfinite(value):
@@ -143,7 +150,7 @@ class _Problem:
         change = value - best.value
         # Near the minimum the values differ by round-off alone, but the gradients still tell.
         if abs(change) <= 1e-7 * abs(value):
-            change = self.solver.layout.dot(gradient + best.gradient, z - best.z) / 2
+            change = self.scaling.layout.dot(gradient + best.gradient, z - best.z) / 2
         self.last = _Iterate(z, value, gradient, hessian, best.level + change)
         if change < 0:
             self.best = self.last
@@ -162,7 +169,7 @@ class _Problem:
     def evaluate(self, tao: PETSc.TAO, x: PETSc.Vec, gradient: PETSc.Vec) -> float:
         """Where the model cannot be solved, a higher value makes TAO step back."""
         penalty = 0.0 if self._try_to_move(x) else 1 + 2 * abs(self.last.level) / self.unit**2
-        gradient.array_w[:] = self.last.gradient * self.solver.optimised / (self.scale * self.unit)
+        gradient.array_w[:] = self.last.gradient * self.scaling.optimised / (self.scale * self.unit)
         return self.last.level / self.unit**2 + penalty
 
     def prepare(self, tao: PETSc.TAO, x: PETSc.Vec, hessian: PETSc.Mat, _: PETSc.Mat) -> None:
@@ -178,7 +185,7 @@ class _Problem:
         if not self.solver.is_by_differences:  # else it is a secant's, and costs nothing
             self.solver.steps += 1
             self.budget.actions -= 1
-        weights = self.solver.optimised / self.scale
+        weights = self.scaling.optimised / self.scale
         with self.solver.solving_to(self.budget.cg_tolerance / 100):
             return weights * self.last.hessian(weights * vector)
 
@@ -186,24 +193,29 @@ class _Problem:
         """The length of a projected gradient step."""
         z = self.last.z
         gradient = self.last.gradient
-        return self.solver.norm(np.clip(z - gradient / self.scale**2, *box) - z)
+        return self.scaling.norm(np.clip(z - gradient / self.scale**2, *box) - z)
 
 
 @stage("optimise")
 def minimise(
-    objective: Objective, start: Vector, bounds: Box, solver: HessianSolver, budget: Budget
+    objective: Objective,
+    start: Vector,
+    bounds: Box,
+    solver: HessianSolver,
+    scaling: Scaling,
+    budget: Budget,
 ) -> tuple[Vector, str | None]:
     """The best control found, and the reason if it is not a minimum."""
     if "tao_max_it" in solver.parameters:
         budget.actions = np.inf
     if solver.is_by_differences:
-        budget.cg_steps = EXACT.steps
-    box = Box(*(np.where(solver.optimised, bound, start) for bound in bounds))
-    problem = _Problem(objective, start, solver, budget)
+        budget.cg_steps = UNDAMPED_SOLVE.steps
+    box = Box(*(np.where(scaling.optimised, bound, start) for bound in bounds))
+    problem = _Problem(objective, start, solver, scaling, budget)
     problem.unit = problem.residual(box)
-    budget.actions -= EVALUATION
+    budget.actions -= EVALUATION_COST
     budget.first_gradient = max(budget.first_gradient, problem.unit)
-    round_off = 1e-12 * solver.norm(start)
+    round_off = 1e-12 * scaling.norm(start)
     target = max(budget.tolerance * budget.first_gradient, round_off)
     if problem.unit <= target:
         return start, None
@@ -220,14 +232,15 @@ def minimise(
 
 def _run_tao(problem: _Problem, box: Box, target: float, options: Parameters) -> tuple[Vector, str]:
     solver = problem.solver
+    scaling = problem.scaling
     start = problem.start
-    hessian = _Restricted(problem, np.arange(start.size)).matrix(solver.comm, start.size)
+    hessian = _Restricted(problem, np.arange(start.size)).matrix(scaling.comm, start.size)
     x, low, high, gradient = (hessian.createVecRight() for _ in range(4))
     for vec, bound in zip((low, high), box):
         scaled = (bound - start) * problem.scale / problem.unit
         vec.array_w[:] = np.clip(scaled, PETSc.NINFINITY, PETSc.INFINITY)
     x.zeroEntries()
-    tao = PETSc.TAO().create(solver.comm)
+    tao = PETSc.TAO().create(scaling.comm)
     tao.setSolution(x)
     tao.setVariableBounds(low, high)
     tao.setObjectiveGradient(problem.evaluate, gradient)

@@ -6,20 +6,21 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..bayes.discrepancy import Discrepancy
-from ..errors import HDSAError
+from ..errors import HDSAError, warn
 from ..fields.vectors import Action, Vector
+from ..hessian.scaling import Scaling
+from ..model.corrected import CorrectedObjective
+from ..model.correction import Correction
 from ..model.objective import Point
 from ..model.shapes import Shapes
-from .corrected import CorrectedObjective
 from .damping import stronger
-from .hessian import HessianSolver
 from .lagrangian import minimise_feasible
+from .linear import Update
 from .optimiser import Budget, Objective
-from .problem import LinearisedProblem
-from .step import TruncatedModel
+from .problem import CheapProblem
+from .quadratic import TruncatedModel
 
-ATTEMPTS = 6  # of ever stronger damping, each with a budget of its own
+MAX_DAMPED_SEARCHES = 6  # of ever stronger damping, each with a budget of its own
 
 
 class Minimum(NamedTuple):
@@ -30,8 +31,8 @@ class Minimum(NamedTuple):
 
 
 def reoptimize(
-    problem: LinearisedProblem,
-    discrepancy: Discrepancy,
+    problem: CheapProblem,
+    correction: Correction,
     damping: float,
     subspace: TruncatedModel | None = None,
     *,
@@ -45,30 +46,30 @@ def reoptimize(
     undamped minimum; a ``rough`` result is pulled back instead. A ``risk`` R adds ½ xᵀ R x for the
     offset x from δ's centre. ``base`` is the replay at that centre, if the caller has it.
     """
-    problem = problem.corrected(discrepancy)
+    problem = problem.corrected(correction)
     shapes = problem.model.shapes
-    solver = problem.hessian
+    scaling = problem.scaling
     feasible = problem.feasible
     radius = problem.convergence.radius
-    start = feasible.project(np.where(solver.optimised, discrepancy.centre, problem.optimum))
+    start = feasible.project(np.where(scaling.optimised, correction.affine.centre, problem.optimum))
     start = subspace.nearest(start) if subspace else start
-    radius = max(radius, 2 * solver.length(start - problem.optimum))
-    with closing(CorrectedObjective(base or problem.point, discrepancy)) as corrected:
+    radius = max(radius, 2 * scaling.length(start - problem.optimum))
+    with closing(CorrectedObjective(base or problem.point, correction)) as corrected:
         initial = corrected.value(start)
-        objective: Objective = partial(_uncrushed, corrected, shapes, start)
+        objective: Objective = partial(uncrushed, corrected, shapes, start)
         if risk:
-            objective = partial(_penalised, objective, solver, risk, discrepancy.centre)
-        for _ in range(ATTEMPTS):
+            objective = partial(_penalised, objective, scaling, risk, correction.affine.centre)
+        for _ in range(MAX_DAMPED_SEARCHES):
             damped = objective
-            penalty = partial(_scaled, damping, solver.metric)
+            penalty = partial(_scaled, damping, scaling.metric)
             if damping:
-                damped = partial(_penalised, damped, solver, penalty, problem.optimum)
+                damped = partial(_penalised, damped, scaling, penalty, problem.optimum)
             if subspace:
                 damped = partial(_confined, damped, subspace)
             budget = Budget.of(damping, len(feasible.constraints), rough=rough)
-            z, failure = minimise_feasible(damped, start, feasible, solver, budget)
+            z, failure = minimise_feasible(damped, start, feasible, problem.solver, scaling, budget)
             z = subspace.nearest(z) if subspace else z
-            length = solver.length(z - problem.optimum)
+            length = scaling.length(z - problem.optimum)
             if rough and damping and length > radius:
                 z = feasible.project(start + radius / (2 * length) * (z - start))
                 length = radius
@@ -83,10 +84,10 @@ def reoptimize(
     return Minimum(start, damping, "it has no minimum near the optimum", 0.0)
 
 
-def _uncrushed(
+def uncrushed(
     objective: Objective, shapes: Shapes, start: Vector, z: Vector
 ) -> tuple[float, Vector, Action]:
-    """The optimiser steps back from a control that is refused."""
+    """``objective``, which refuses a control that crushes a cell, so that TAO steps back."""
     if shapes.crushes(z, start):
         raise HDSAError("A longer step would crush a cell of the mesh.")
     return objective(z)
@@ -97,12 +98,12 @@ def _scaled(factor: float, action: Action, x: Vector) -> Vector:
 
 
 def _penalised(
-    objective: Objective, solver: HessianSolver, penalty: Action, centre: Vector, z: Vector
+    objective: Objective, scaling: Scaling, penalty: Action, centre: Vector, z: Vector
 ) -> tuple[float, Vector, Action]:
     """f(z) + ½ (z − centre)ᵀ penalty (z − centre)"""
     value, gradient, hessian = objective(z)
     force = penalty(z - centre)
-    value += solver.layout.dot(force, z - centre) / 2
+    value += scaling.layout.dot(force, z - centre) / 2
     return value, gradient + force, lambda x: hessian(x) + penalty(x)
 
 
@@ -116,3 +117,16 @@ def _confined(
         subspace.project_dual(gradient),
         lambda x: subspace.project_dual(hessian(subspace.project(x))),
     )
+
+
+def reoptimized_update(
+    problem: CheapProblem, correction: Correction, subspace: TruncatedModel | None, damping: float
+) -> Update:
+    """`reoptimize`, with a warning if its search is cut short."""
+    z, damping, failure, fall = reoptimize(problem, correction, damping, subspace)
+    if failure and problem.check:
+        warn(
+            f"The corrected objective was not fully minimised ({failure}). The result is the best "
+            "control found. To go on, set tao_max_it in solver_parameters, or regularise more."
+        )
+    return Update(z, damping, fall)

@@ -8,11 +8,12 @@ import numpy as np
 from firedrake import Cofunction, Function
 
 from ..errors import HDSAError
+from ..fields.data import StateData
 from ..fields.layout import Layout, Meshes
 from ..fields.matrices import Geometry
-from ..fields.transfer import StateData, as_function
 from ..fields.vectors import Vector, read
 from .states import StateShape, StateVectors, as_state, read_state
+from .transfer import as_function
 
 
 @dataclass(frozen=True)

@@ -6,19 +6,21 @@ import numpy as np
 from firedrake import Function
 
 from ..errors import HDSAError, warn
+from ..fields.data import StateData
 from ..fields.evaluation import on_same_mesh
 from ..fields.internals import is_point_cloud
 from ..fields.layout import Field, Layout
 from ..fields.nodes import has_point_values, interior_space
-from ..fields.transfer import StateData, read_field
 from ..fields.vectors import Space, Vector, anywhere, dot, is_real, norm, space_key, total, write
+from .transfer import read_field
 
-DWARFS = 4.0  # times the cheap state: no discrepancy between models of one system is so large
-LATER_DWARFS = 30.0  # for later runs, which may explore where the cheap model fails
-VANISHES = 0.15  # of the cheap state: an expensive state so small is as unlikely
-OPPOSED = -0.8  # the cosine between the two states
-MUCH_LOST = 0.15  # of the state: a mesh that resolves it at all loses a few percent
-KELVIN = 273.15
+# Times the cheap state: no discrepancy between models of one system is so large.
+MAX_DISCREPANCY_RATIO = 4.0
+MAX_LATER_DISCREPANCY_RATIO = 30.0  # for later runs, which may explore where the cheap model fails
+MIN_STATE_RATIO = 0.15  # of the cheap state: an expensive state so small is as unlikely
+OPPOSED_COSINE = -0.8  # the cosine between the two states
+MAX_LOST_SHARE = 0.15  # of the state: a mesh that resolves it at all loses a few percent
+KELVIN_OFFSET = 273.15
 
 
 def _cause(field: Field, cheap: Vector, given: Vector, dwarfs: float) -> str | None:
@@ -30,11 +32,13 @@ def _cause(field: Field, cheap: Vector, given: Vector, dwarfs: float) -> str | N
     count = comm.allreduce(gap.size)
     mean = total(comm, gap) / count
     is_offset = norm(comm, gap - mean) < 0.2 * error
-    is_extreme = error > dwarfs * size or given_size < VANISHES * size
+    is_extreme = error > dwarfs * size or given_size < MIN_STATE_RATIO * size
     is_scaled = abs(dot(comm, given, cheap)) > 0.999 * size * given_size
-    if is_offset and abs(abs(mean) / KELVIN - 1) < 0.03:
+    if is_offset and abs(abs(mean) / KELVIN_OFFSET - 1) < 0.03:
         return f"is off by about {mean:.4g} everywhere. Is one in kelvin, and the other in °C?"
-    if dot(comm, given, cheap) < OPPOSED * size * given_size and not (is_offset and is_extreme):
+    if dot(comm, given, cheap) < OPPOSED_COSINE * size * given_size and not (
+        is_offset and is_extreme
+    ):
         return "is opposed to the cheap state. Has it the other sign, or other axes?"
     if not is_extreme:
         return None
@@ -62,7 +66,7 @@ def check_state(
 ) -> None:
     """Field by field, but for time steps at which the cheap state has hardly begun."""
     sizes = np.array([norm(states.comm, cheap[field.span]) for field in states.fields]) * reads
-    dwarfs = DWARFS if is_first else LATER_DWARFS
+    dwarfs = MAX_DISCREPANCY_RATIO if is_first else MAX_LATER_DISCREPANCY_RATIO
     largest = {kind: 0.0 for kind in states.kinds}
     for kind, size in zip(states.kinds, sizes):
         largest[kind] = max(largest[kind], size)
@@ -70,7 +74,8 @@ def check_state(
         if sizes[index] > 0.05 * largest[kind]:
             cause = _cause(field, cheap[field.span], given[field.span], dwarfs)
             if cause:
-                warn(f"{name}{f', field {index},' * (len(sizes) > 1)} {cause}")
+                which = f", field {index}," if len(sizes) > 1 else ""
+                warn(f"{name}{which} {cause}")
                 return
 
 

@@ -8,29 +8,19 @@ import numpy as np
 from firedrake import Function
 
 from ..errors import HDSAError, warn
-from ..fields.door import files, holds_names
+from ..fields.data import StateData
 from ..fields.layout import Layout, as_list
-from ..fields.reporting import stage
-from ..fields.transfer import StateData, read_field, require_same_place, split_fields
 from ..fields.vectors import Vector, norm, space_key
-from .slips import MUCH_LOST, lost_share
+from ..model.cut import Readings
+from ..support.reporting import stage
+from .door import files, holds_names
+from .slips import MAX_LOST_SHARE, lost_share
+from .transfer import read_field, require_same_place, split_fields
 
 StateVectors: TypeAlias = list[Vector | None]  # for each field; None if it is left out
 
-OTHER_START = 0.05  # relative: more than the same initial state differs by on another mesh
-
-
-@dataclass(frozen=True)
-class Readings:
-    """The times at which the objective reads one item of the user's state."""
-
-    name: str = ""
-    is_fixed: Sequence[bool] = (False,)  # for each time: whether the control does not reach it
-    has_initial: bool = False  # whether it first reads the initial state, which gets no correction
-    initial: Vector | None = None  # that state, unless it is the control
-
-    def __len__(self) -> int:
-        return len(self.is_fixed)
+# Relative: more than the same initial state differs by on another mesh.
+INITIAL_STATE_TOLERANCE = 0.05
 
 
 @dataclass(frozen=True)
@@ -101,7 +91,7 @@ def _compare_initial(
     states = shape.layout
     gap = norm(states.comm, read_field(space, given) - readings.initial)
     size = norm(states.comm, readings.initial)
-    if size and gap > OTHER_START * size:
+    if size and gap > INITIAL_STATE_TOLERANCE * size:
         warn(
             f"{name} starts with a state that is {gap / size:.0%} off the initial value of "
             f"{readings.name}. It is taken for that value, and left out. Is the list shifted by "
@@ -184,7 +174,7 @@ def read_state(
         vectors.append(vector)
         if vector is not None and weight is not None and is_read:
             losses.append(lost_share(field.space, part, vector, weight[field.span]))
-    if max(losses) > MUCH_LOST:
+    if max(losses) > MAX_LOST_SHARE:
         warn(
             f"{name} loses {max(losses):.0%} of its size on the cheap mesh, where the objective "
             "reads it. So the objective that is computed from it may be far from the simulator's. "

@@ -1,7 +1,12 @@
-"""Several runs of the expensive model, each chosen from those before it.
+"""Several runs of the simulator, each chosen from those before it.
 
-`planner.Plan` says where to run next and what to recommend. `simulator` makes the runs, `loop.Loop`
-holds them, and `folder.Folder` keeps them on disk: Functions through `stored`, and what the
-simulator returned through `outputs`. `queue` offers that folder to users, as `RunFolder`, and
-`refinement` is the loop's result. `launch` starts another code.
+loop        Holds the runs so far, and recommends a control
+planner     Says where to run next
+simulator   Calls the user's simulator, and takes in its output
+refinement  `Refinement`: the loop's result
+folder      Keeps runs on disk
+stored      The files of one run's Functions
+outputs     The files of what the simulator returned
+queue       `RunFolder`: that folder, for scripts that each do one step
+launch      `launch`: starts another code
 """

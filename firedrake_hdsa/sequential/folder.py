@@ -22,18 +22,18 @@ import numpy as np
 from mpi4py import MPI
 
 from ..errors import HDSAError
-from ..fields.ensemble import failing_together
+from ..fields.data import StateData
 from ..fields.layout import Layout
-from ..fields.transfer import StateData
 from ..fields.vectors import Vector, write
 from ..runs.result import RunData
 from ..runs.states import StateShape, StateVectors
+from ..support.ensemble import failing_together
 from .outputs import load_output, save_output
 from .stored import Contents, Mismatch, Restorer, read_functions, write_functions
 
 Result = TypeVar("Result")
 
-MOVES = "shape-control"  # an empty file, in a folder whose controls move the mesh
+SHAPE_MARKER = "shape-control"  # an empty file, in a folder whose controls move the mesh
 NEEDS_THE_TAPE = (
     "The control moves the mesh, and only the tape knows how. Pass it: RunFolder(..., Jhat=Jhat)."
 )
@@ -76,7 +76,7 @@ class Folder:
         }
         # The spaces that a kept output may be in.
         self._known = Layout([*shape.layout.spaces, *controls.spaces], controls.at_rest)
-        if not controls.at_rest and self._on_root((self.path / MOVES).exists):
+        if not controls.at_rest and self._on_root((self.path / SHAPE_MARKER).exists):
             raise HDSAError(NEEDS_THE_TAPE)
 
     def _on_root(self, action: Callable[[], Result]) -> Result:
@@ -146,7 +146,7 @@ class Folder:
                 draft.mkdir(parents=True)
             draft.mkdir(parents=True, exist_ok=True)
             if self._controls.at_rest:
-                (self.path / MOVES).touch()
+                (self.path / SHAPE_MARKER).touch()
             return draft
 
         spans = [field.span for field in self._controls.fields]

@@ -11,15 +11,15 @@ from pathlib import Path
 from mpi4py import MPI
 
 from ..errors import HDSAError
-from ..fields.ensemble import failing_together
+from ..support.ensemble import failing_together
 
 # What MPI's launchers tell a rank of its job. A second mpirun that finds these exits at once.
 OWN_JOB = re.compile(
     r"(PMIX?|HYDRA|ORTE|OPAL|PRTE(?!_MCA))_.*|OMPI_(?!MCA_|ALLOW_).*|MPI_LOCAL.*"
     r"|OMPI_MCA_(orte|ess|pmix|initial_wdir|cpu_type|num_procs|shmem_RUNTIME|mpi_oversub).*"
 )
-TAIL = 20  # lines of the log that an error shows
-POLL = 0.05  # seconds between a waiting rank's looks
+LOG_LINES_SHOWN = 20  # lines of the log that an error shows
+POLL_SECONDS = 0.05  # seconds between a waiting rank's looks
 
 
 def launch(
@@ -73,7 +73,7 @@ def launch(
             # A plain barrier would spin, and take the cores from the command.
             barrier = comm.Ibarrier()
             while not barrier.Test():
-                time.sleep(POLL)
+                time.sleep(POLL_SECONDS)
     return path
 
 
@@ -99,7 +99,7 @@ def _run(words: list[str], cwd: Path, log: Path, env: Mapping[str, str], cores: 
         if cores:
             os.sched_setaffinity(0, own)
     if status:
-        tail = log.read_text(errors="replace").splitlines()[-TAIL:]
+        tail = log.read_text(errors="replace").splitlines()[-LOG_LINES_SHOWN:]
         raise HDSAError(
             f"{shlex.join(words)} failed with the status {status}. {log} ends:\n" + "\n".join(tail)
         )

@@ -5,22 +5,25 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
+from ..calibration.automatic import automatic_posterior
 from ..fields.layout import PerField
 from ..fields.vectors import Vector, anywhere
 from ..model.objective import Point
-from ..optimum.automatic import automatic_posterior
-from ..optimum.diagnosis import doubts_of_loss, is_loss_likely, is_significant, predict_start
-from ..optimum.prediction import Prediction, predict
-from ..optimum.problem import KEPT, LinearisedProblem, Run, best_run, true_objectives
+from ..optimum.problem import CheapProblem
+from ..runs.reader import RunReader
 from ..runs.result import RunData
+from ..runs.run import LIMIT_TOLERANCE, Run, best_run, true_objectives
+from ..uncertainty.diagnosis import doubts_of_loss, is_loss_likely, is_significant, predict_start
+from ..uncertainty.prediction import Prediction, predict
 from .planner import Plan
 
-SAME_CONTROL = 1e-9  # the relative distance below which a run would teach nothing
-# The penalty holds the loop back if, with this share of it, the objective would fall
-LESS_PENALTY = 1e-2
-HELD_BACK = 4.0  # by this many times what is promised now,
-FURTHER = 0.2  # and by this share of itself more.
-FIRST_GUESS = 0.2  # of the state: the discrepancy that a batch is planned for, before any run
+MIN_NEW_DISTANCE = 1e-9  # the relative distance below which a run would teach nothing
+# The loop warns that the penalty holds it back if a trial with less penalty falls much further.
+TRIAL_PENALTY_SHARE = 1e-2  # the trial's penalty, over the real one
+TRIAL_FALL_RATIO = 4.0  # the trial's fall must exceed this many times the promised fall,
+TRIAL_FALL_SHARE = 0.2  # plus this share of the objective
+# Of the state: the discrepancy that a batch is planned for, before any run.
+GUESSED_DISCREPANCY = 0.2
 
 
 @dataclass(frozen=True)
@@ -33,22 +36,32 @@ class Choices:
 
 
 class Loop:
-    def __init__(self, problem: LinearisedProblem, runs: Sequence[Run], choices: Choices) -> None:
+    def __init__(
+        self, problem: CheapProblem, reader: RunReader, runs: Sequence[Run], choices: Choices
+    ) -> None:
         self._problem = problem
+        self._reader = reader
         self._choices = choices
         self.runs = list(runs)
         self._best_point = problem.point.moved(problem.optimum)
-        problem.validate()
-        if choices.alpha is not None:
-            problem.states.per_field(choices.alpha, "alpha")
+        self._validate()
+
+    def _validate(self) -> None:
+        """Whatever can refuse or warn does so now, before the first expensive run."""
+        problem = self._problem
+        states = problem.model.state_geometry.layout  # refuses a field with no mass matrix
+        self._penalty = problem.convergence.penalty  # refuses a Hessian that no damping mends
+        problem.warn_of_gradient()
+        if self._choices.alpha is not None:
+            states.per_field(self._choices.alpha, "alpha")
 
     @property
     def best(self) -> Run:
         return self.runs[best_run(self.runs)]
 
     def _is_same(self, z: Vector, other: Vector) -> bool:
-        norm = self._problem.hessian.norm
-        return norm(z - other) <= SAME_CONTROL * norm(z)
+        norm = self._problem.scaling.norm
+        return norm(z - other) <= MIN_NEW_DISTANCE * norm(z)
 
     def is_new(self, z: Vector, planned: Sequence[Vector] = ()) -> bool:
         known = [*(run.control for run in self.runs), *planned]
@@ -64,7 +77,7 @@ class Loop:
 
     def _keep(self, point: Point) -> None:
         """The replay at the best run serves every plan, until another run is better."""
-        if anywhere(self._problem.comm, point.z != self._best_point.z):
+        if anywhere(self._problem.model.comm, point.z != self._best_point.z):
             self._best_point.close()
             self._best_point = point
         else:
@@ -78,19 +91,19 @@ class Loop:
         """Given that the ``pending`` ones will be run too."""
         problem = self._problem
         if self.runs:
-            with problem.showing_progress("Planning"):
+            with problem.model.showing_progress("Planning"):
                 return self.plan.next_runs(count, pending)
         first = [problem.start] if self.is_new(problem.start, pending) else []
         if count == len(first):
             return first
-        state = (1 + FIRST_GUESS) * problem.state_at(problem.start)
-        data = RunData([state[field.span] for field in problem.states.fields])
-        plan = self._plan_for([problem.observe(problem.start, data)])
+        state = (1 + GUESSED_DISCREPANCY) * problem.point.state_at(problem.start)
+        data = RunData([state[field.span] for field in problem.model.states.fields])
+        plan = self._plan_for([self._reader.observe(problem.start, data)])
         return first + plan.next_runs(count - len(first), pending)
 
     def measured(self) -> tuple[Vector, Prediction]:
         """The best run, among those that keep the limits."""
-        index = best_run(self.runs, KEPT)
+        index = best_run(self.runs, LIMIT_TOLERANCE)
         value = float(true_objectives(self.runs)[index])
         return self.runs[index].control, Prediction(value, (value, value), value)
 
@@ -98,7 +111,7 @@ class Loop:
     def _before(self) -> float:
         """The true objective with no correction at all. It is no use if that breaks a limit."""
         problem = self._problem
-        if not problem.keeps_limits(self.plan.posterior.mean):
+        if not problem.feasible.constraints.are_kept_at_optimum(self.plan.posterior.mean):
             return math.inf
         for run, objective in zip(self.runs, true_objectives(self.runs)):
             if self._is_same(problem.start, run.control):
@@ -108,9 +121,9 @@ class Loop:
     def recommendation(self) -> tuple[Vector, Prediction]:
         """If no run has gained, and this step may lose too, the runs have refuted the model."""
         z = self.plan.recommendation()
-        if not anywhere(self._problem.comm, z != self.measured()[0]):
+        if not anywhere(self._problem.model.comm, z != self.measured()[0]):
             return self.measured()
-        prediction = predict(self._problem, self.plan.posterior, z)
+        prediction = predict(self._problem.point, self.plan.posterior, z)
         best = self.measured()[1].value
         is_refuted = self.plan.posterior.has_slope and best >= self._before and len(self.runs) > 1
         if is_refuted and is_loss_likely(best, prediction):
@@ -120,11 +133,11 @@ class Loop:
     def doubts(self, z: Vector, prediction: Prediction) -> list[str]:
         """What to warn of in the `recommendation`."""
         problem = self._problem
-        if not problem.check or not is_significant(problem, self.plan.posterior):
+        if not problem.check or not is_significant(problem.point, self.plan.posterior):
             return []
         found = []
         least = min(run.violation for run in self.runs)
-        if least > KEPT:
+        if least > LIMIT_TOLERANCE:
             found.append(
                 f"No run has kept the limits: the nearest passes one by {least:.2%}. That the "
                 "result keeps them is only a prediction, so run the simulator at it."
@@ -132,13 +145,15 @@ class Loop:
         if math.isfinite(self._before):
             found += doubts_of_loss(problem, self.plan.posterior, z, self._before, prediction)
         # A shape needs its penalty, or the inner nodes would move to suit the discrepancy.
-        is_inferred = problem.damping is None and not problem.model.shapes
-        if is_inferred and problem.convergence.penalty and len(self.runs) > 1:
+        is_inferred = problem.scaling.given_damping is None and not problem.model.shapes
+        if is_inferred and self._penalty and len(self.runs) > 1:
             best = self.measured()[1].value
-            with_less = self.plan.fall_with(problem.convergence.penalty * LESS_PENALTY)
-            if with_less > HELD_BACK * (best - prediction.value) + FURTHER * abs(best):
-                shown = problem.hessian.shown(problem.convergence.penalty).max()
-                # Whoever has silenced the warning that starts alike has meant the early stop.
+            with_less = self.plan.fall_with(self._penalty * TRIAL_PENALTY_SHARE)
+            if with_less > TRIAL_FALL_RATIO * (best - prediction.value) + TRIAL_FALL_SHARE * abs(
+                best
+            ):
+                shown = problem.scaling.shown(self._penalty).max()
+                # This starts like the warning "far from stationary", so one filter hides both.
                 is_stationary = problem.convergence.is_stationary
                 kind = "no strict minimum" if is_stationary else "far from stationary"
                 found.append(
@@ -152,10 +167,10 @@ class Loop:
     def add(self, z: Vector, data: RunData) -> None:
         vars(self).pop("plan", None)
         point = self._problem.point.moved(z)
-        run = self._problem.observe(z, data, point)
+        run = self._reader.observe(z, data, point)
         self.runs.append(run)
         if run is self.best:
             self._keep(point)
         else:
             point.close()
-        self._problem.check_run(run, len(self.runs) - 1)
+        self._reader.check_run(run, len(self.runs) - 1)

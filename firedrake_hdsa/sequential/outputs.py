@@ -13,16 +13,16 @@ import firedrake as fd
 import numpy as np
 
 from ..errors import HDSAError
-from ..fields.ensemble import failing_together
+from ..fields.data import StateData
 from ..fields.layout import Layout
 from ..fields.matrices import Geometry
-from ..fields.transfer import StateData
 from ..fields.vectors import read, space_key, write
 from ..runs.result import l2_representer
+from ..support.ensemble import failing_together
 from .stored import Restorer, Stored, read_functions, write_functions
 
 # These only name other files, so a copy would not be whole.
-INDEXES = (
+INDEX_SUFFIXES = (
     *(".pvd", ".series", ".vtm", ".vtmb", ".xdmf", ".xmf", ".foam", ".OpenFOAM", ".case"),
     *(".pvtu", ".pvti", ".pvtr", ".pvtp", ".pvts"),
 )
@@ -72,7 +72,7 @@ class _Pickler(pickle.Pickler):
             return None
         path = Path(item).absolute()
         is_text = isinstance(item, str)
-        if path.is_dir() or path.suffix in INDEXES:
+        if path.is_dir() or path.suffix in INDEX_SUFFIXES:
             return "index", is_text, os.fspath(path), _stamp(path)
         if not path.suffix:  # a name, that a file happens to have
             return None

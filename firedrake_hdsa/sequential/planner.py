@@ -5,24 +5,27 @@ from contextlib import closing
 
 import numpy as np
 
-from ..bayes.posterior import Posterior
+from ..calibration.posterior import ExtendedPosterior
 from ..fields.eigen import leading_eigenpairs
 from ..fields.vectors import Vector, anywhere
+from ..hessian.solver import SCALING_TOLERANCE
+from ..model.corrected import CorrectedObjective
 from ..model.objective import Derivatives, Point
-from ..optimum.corrected import CorrectedObjective
-from ..optimum.hessian import ROUGH
-from ..optimum.prediction import mean_rise
-from ..optimum.problem import KEPT, LinearisedProblem, Run
+from ..optimum.problem import CheapProblem
 from ..optimum.reoptimize import reoptimize
+from ..runs.run import LIMIT_TOLERANCE, Run
+from ..uncertainty.prediction import mean_rise
 
 # docs/results.md shows what these gain. Lengths are in the prior's metric Q.
-CAUTION = 2.0  # times the unknown slopes' mean loss
-STALLED = 1e-3  # a step that teaches less than this share of what exploring would is not enough
-SIGNAL = 2.0, 10.0  # times the noise: the least that a step, and an exploring move, must show
+RISK_WEIGHT = 2.0  # times the unknown slopes' mean loss
+# A step that teaches less than this share of what exploring would is not enough.
+MIN_INFORMATION_SHARE = 1e-3
+# The least that a step, and an exploring move, must show, as multiples of the noise.
+MIN_SIGNAL_TO_NOISE = 2.0, 10.0
 # An exploring move is so long that it shows a slope where the runs have shown no discrepancy, and
 # so short that it stays near them where every slope is known.
-MOVES = 1e-3, 0.25
-SEARCH = 8  # steps to find the direction to explore: a rough one will do
+EXPLORING_LENGTHS = 1e-3, 0.25
+EXPLORING_EIGEN_STEPS = 8  # steps to find the direction to explore: a rough one will do
 
 
 class Plan:
@@ -36,8 +39,8 @@ class Plan:
 
     def __init__(
         self,
-        problem: LinearisedProblem,
-        posterior: Posterior,
+        problem: CheapProblem,
+        posterior: ExtendedPosterior,
         best: Run,
         point: Point,
         max_step: float | None,
@@ -46,26 +49,28 @@ class Plan:
         self.posterior = posterior
         self._best = best
         self._max_step = max_step
-        self._dot = problem.controls.dot
+        self._dot = problem.model.controls.dot
         self._point = point
         members = problem.model.members
         derivatives = Derivatives(point, best.discrepancy)
-        self._rise = mean_rise(problem, posterior, derivatives)
-        weight = problem.state_weight(derivatives, best.discrepancy)
-        effects = problem.states.gram(posterior.typical, weight)
+        self._rise = mean_rise(posterior, derivatives)
+        weight = problem.quadratic.state_weight(derivatives, best.discrepancy)
+        effects = problem.model.states.gram(posterior.typical, weight)
         self._variance = float(np.sum(members.allreduce(effects) ** 2))
-        if posterior.measured:  # the excess is as unknown away from the runs as δ is
-            self._variance += float(np.mean(posterior.measured.excesses**2))
+        if posterior.measured:  # the bias is as unknown away from the runs as δ is
+            self._variance += float(np.mean(posterior.measured.biases**2))
         noise = members.allreduce(posterior.noise_variance(weight))
         self._noise = noise / (self._variance or 1.0)
         self._planned: list[Vector] = []  # Q̄ x / √(xᵀ Q̄ x) for the runs of a batch so far
-        self._is_feasible = not anywhere(problem.comm, self._limited(best.control) != best.control)
+        self._is_feasible = not anywhere(
+            problem.model.comm, self._limited(best.control) != best.control
+        )
         self.expected_fall = np.inf
 
     def _unknown(self, x: Vector) -> Vector:
         """Q̄ x, once the planned runs are made too."""
         known = sum(self._dot(image, x) * image for image in self._planned)
-        return self.posterior.slope_covariance(x) - known
+        return self.posterior.affine.slope_covariance(x) - known
 
     def _learn(self, x: Vector) -> float:
         """Plan a run at the offset ``x``, and return xᵀ Q̄ x as it was before."""
@@ -78,12 +83,12 @@ class Plan:
     def _limited(self, z: Vector) -> Vector:
         """``z``, made feasible, and moved towards the best run as the mesh and ``max_step`` ask."""
         problem = self._problem
-        start = np.where(problem.hessian.optimised, self._best.control, problem.optimum)
+        start = np.where(problem.scaling.optimised, self._best.control, problem.optimum)
         start = problem.feasible.project(start)
         while problem.model.shapes.crushes(z, start):
             z = (start + z) / 2
         z = problem.feasible.project(z)
-        length = problem.hessian.geometry.norm(z - start)
+        length = problem.model.control_geometry.norm(z - start)
         if self._max_step and length > self._max_step:
             return problem.feasible.project(start + self._max_step / length * (z - start))
         return z
@@ -92,14 +97,14 @@ class Plan:
         """Of the corrected objective plus ½ weight xᵀ Q̄ x. Also its fall there, and the damping."""
         problem = self._problem
         mean = self.posterior.mean
-        risk = (lambda x: weight * self.posterior.slope_covariance(x)) if weight else None
+        risk = (lambda x: weight * self.posterior.affine.slope_covariance(x)) if weight else None
         z, damping, failure, fall = reoptimize(
             problem, mean, problem.convergence.penalty, risk=risk, base=self._point, rough=rough
         )
         if failure and not weight and self._rise:
             return self._minimum(self._rise, rough=rough)
         limited = self._limited(z)
-        if anywhere(problem.comm, limited != z) or not self._is_feasible:
+        if anywhere(problem.model.comm, limited != z) or not self._is_feasible:
             with closing(CorrectedObjective(self._point, mean)) as corrected:
                 fall = self._best.objective - corrected.value(limited)
         return limited, fall, damping
@@ -107,7 +112,9 @@ class Plan:
     def recommendation(self) -> Vector:
         """The control to use if no more runs are made. It fears the unknown slopes."""
         # By differences, the last digits would cost more than all the planning before.
-        return self._minimum(CAUTION * self._rise, rough=self._problem.hessian.is_by_differences)[0]
+        return self._minimum(
+            RISK_WEIGHT * self._rise, rough=self._problem.solver.is_by_differences
+        )[0]
 
     def fall_with(self, damping: float) -> float:
         """Of the corrected objective from the best run, with another penalty."""
@@ -121,12 +128,17 @@ class Plan:
             self._learn(control - self._best.control)
         new = self._learn(z - self._best.control)
         runs = []
-        with self._problem.hessian.solving_to(ROUGH):
+        with self._problem.solver.solving_to(SCALING_TOLERANCE):
             eigenvalue, move = self._exploring_move(z, damping)
         worth = self._variance * eigenvalue / 2
         self.expected_fall = fall + worth
-        is_stalled = self._rise * new / 2 <= STALLED * worth or new <= SIGNAL[0] ** 2 * self._noise
-        is_needed = self._best.violation > KEPT or (self.posterior.has_gradient and fall > 0)
+        is_stalled = (
+            self._rise * new / 2 <= MIN_INFORMATION_SHARE * worth
+            or new <= MIN_SIGNAL_TO_NOISE[0] ** 2 * self._noise
+        )
+        is_needed = self._best.violation > LIMIT_TOLERANCE or (
+            self.posterior.has_gradient and fall > 0
+        )
         if not is_stalled or (is_needed and not pending):
             runs.append(z)
         while len(runs) < count:
@@ -135,8 +147,8 @@ class Plan:
                 self._limited(z + sign * 0.8 ** (len(pending) + len(runs)) * move)
                 for sign in (1, -1)
             ]
-            lengths = [self._problem.hessian.norm(way - z) for way in ways]
-            runs.append(ways[int(lengths[1] > 2 * lengths[0])])
+            lengths = [self._problem.scaling.norm(way - z) for way in ways]
+            runs.append(ways[1] if lengths[1] > 2 * lengths[0] else ways[0])
             if len(runs) < count:
                 self._learn(runs[-1] - z)
                 move = self._exploring_move(z, damping)[1]
@@ -147,25 +159,26 @@ class Plan:
 
         v gets the length by which that slope may have misplaced the optimum.
         """
-        solver = self._problem.hessian
+        scaling = self._problem.scaling
         lower, upper = self._problem.feasible.box
-        free = solver.optimised & (lower < z) & (z < upper)
-        if not anywhere(solver.comm, free):
-            free = solver.optimised & (lower < upper)
+        free = scaling.optimised & (lower < z) & (z < upper)
+        if not anywhere(scaling.comm, free):
+            free = scaling.optimised & (lower < upper)
         (eigenvalue,), (v,), _ = leading_eigenpairs(
-            solver.layout,
+            scaling.layout,
             lambda x: free * self._unknown(x),
-            lambda x: free * solver.apply(x, damping),
-            lambda x: solver.precondition(x, free),
-            [solver.probe()],
-            limit=SEARCH,
+            lambda x: free * scaling.damped(x, damping),
+            lambda x: scaling.precondition(x, free),
+            [scaling.probe()],
+            limit=EXPLORING_EIGEN_STEPS,
         )
         unit = np.sqrt(abs(self._dot(v, self.posterior.prior.metric(v))))
         if not unit:
             return 0.0, v
         eigenvalue = max(eigenvalue, 1e-12 * unit**2)
         size = max(
-            np.sqrt(self._variance * eigenvalue), SIGNAL[1] * np.sqrt(self._noise / eigenvalue)
+            np.sqrt(self._variance * eigenvalue),
+            MIN_SIGNAL_TO_NOISE[1] * np.sqrt(self._noise / eigenvalue),
         )
-        size = np.clip(size * unit, *MOVES) / unit
-        return eigenvalue, np.copysign(size, self._dot(solver.probe(), v)) * v
+        size = np.clip(size * unit, *EXPLORING_LENGTHS) / unit
+        return eigenvalue, np.copysign(size, self._dot(scaling.probe(), v)) * v

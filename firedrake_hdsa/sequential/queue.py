@@ -12,16 +12,16 @@ from mpi4py import MPI
 from pyadjoint import get_working_tape
 
 from ..errors import HDSAError
-from ..fields.ensemble import failing_together
+from ..fields.data import StateData
 from ..fields.layout import Fields, Layout
-from ..fields.reporting import stage
-from ..fields.transfer import StateData
 from ..fields.vectors import Space, Vector, largest
+from ..model.controls import CONTROL_TOLERANCE
 from ..model.shapes import Shapes, is_moved_by
 from ..model.wrappers import unwrap
-from ..runs.controls import SAME_CONTROL
 from ..runs.result import read_result
 from ..runs.states import StateShape
+from ..support.ensemble import failing_together
+from ..support.reporting import stage
 from .folder import NEEDS_THE_TAPE, Entry, Folder
 
 
@@ -131,7 +131,7 @@ class RunFolder:
 
     def _is_at(self, entry: Entry, z: Vector) -> bool:
         gaps = (z - entry.control) / self._controls.sizes(z)
-        return largest(self._controls.comm, gaps) <= SAME_CONTROL
+        return largest(self._controls.comm, gaps) <= CONTROL_TOLERANCE
 
     @stage("folder")
     def runs(self) -> list[tuple[Fields, StateData]]:

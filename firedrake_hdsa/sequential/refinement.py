@@ -3,9 +3,9 @@
 import math
 from dataclasses import dataclass
 
+from ..constraints.limits import Limit
+from ..fields.data import StateData
 from ..fields.layout import Fields
-from ..fields.transfer import StateData
-from ..optimum.limits import Limit
 
 
 @dataclass(frozen=True)
@@ -59,7 +59,7 @@ class Refinement:
         rows = [[*header, ""]]
         for index, value in enumerate(self.objectives):
             numbers = [value, *(limit.measured[index] for limit in self.limits)]
-            rows.append([str(index), *_cells(numbers), "the best" * (index == self.best)])
+            rows.append([str(index), *_cells(numbers), "the best" if index == self.best else ""])
         numbers = [self.objective, *(limit.predicted for limit in self.limits)]
         rows.append(["result", *_cells(numbers), f"run {self.best}" if self.was_run else how])
         lines = [f"{name:<8}" + "".join(f"{cell:<14}" for cell in rest) for name, *rest in rows]

@@ -6,17 +6,19 @@ from dataclasses import dataclass
 from typing import Any
 
 from ..errors import HDSAError, HDSAWarning, raise_interrupt, warn
-from ..fields.ensemble import failing_together, users_code
-from ..fields.transfer import StateData
+from ..fields.data import StateData
 from ..fields.vectors import Vector
-from ..optimum.problem import LinearisedProblem
+from ..model.controls import UserControls
+from ..optimum.problem import CheapProblem
+from ..runs.reader import RunReader
 from ..runs.result import RunData
 from ..runs.states import require_read_fields
+from ..support.ensemble import failing_together, users_code
 from .folder import Entry, Folder
 from .loop import Loop
 from .outputs import Overwritten
 
-RESULT = "The high-fidelity model's result"
+RESULT_NAME = "The high-fidelity model's result"
 
 
 @dataclass(frozen=True)
@@ -47,9 +49,17 @@ class Simulator:
     """
 
     def __init__(
-        self, problem: LinearisedProblem, loop: Loop, model: UsersModel, folder: Folder | None
+        self,
+        problem: CheapProblem,
+        reader: RunReader,
+        controls: UserControls,
+        loop: Loop,
+        model: UsersModel,
+        folder: Folder | None,
     ) -> None:
         self._problem = problem
+        self._reader = reader
+        self._controls = controls
         self._loop = loop
         self._model = model
         self._folder = folder
@@ -57,7 +67,7 @@ class Simulator:
 
     @contextmanager
     def _users_code(self, name: str) -> Iterator[None]:
-        with failing_together(self._problem.model.members), users_code(self._problem.comm):
+        with failing_together(self._problem.model.members), users_code(self._problem.model.comm):
             try:
                 yield
             except (HDSAError, HDSAWarning):
@@ -67,7 +77,7 @@ class Simulator:
                 raise HDSAError(f"{name} raised {error!r}.") from error
 
     def _outputs(self, controls: Sequence[Vector]) -> Iterator[StateData]:
-        functions = list(map(self._problem.user_controls.functions, controls))
+        functions = list(map(self._controls.functions, controls))
         if not self._model.batched:
             yield self._model.run(functions[0])
             return
@@ -106,9 +116,9 @@ class Simulator:
             raise self.failures[0].error
 
     def _take(self, z: Vector, output: StateData) -> None:
-        with self._users_code(RESULT):
+        with self._users_code(RESULT_NAME):
             if output is None or isinstance(output, Exception):
-                raise HDSAError(f"{RESULT} is {output!r}.") from output
+                raise HDSAError(f"{RESULT_NAME} is {output!r}.") from output
         try:
             with self._problem.model.shapes.placed(z):
                 entry = self._folder.wait(z, output) if self._folder else None
@@ -125,7 +135,7 @@ class Simulator:
             if self._model.read is not None:
                 with self._problem.model.shapes.placed(z), self._users_code("read"):
                     output = self._model.read(output)
-            return self._problem.read(z, output, RESULT)
+            return self._reader.read(z, output, RESULT_NAME)
         except HDSAError as error:
             where = "It is the attribute rejected, and checkpoint= would have kept it on disk."
             if entry and entry.has_output:
@@ -149,19 +159,20 @@ class Simulator:
         count = 0
         for entry in folder.entries("run"):
             data = entry.data
-            count = count + 1
+            count += 1
             if self._model.read and all(problem.model.members.allgather(entry.has_output)):
                 with suppress(Overwritten):
                     data = self._read(entry.control, folder.output(entry), entry)
             with failing_together(problem.model.members):
-                require_read_fields(problem.state_shape, data.fields, str(entry.path))
+                require_read_fields(self._reader.shape, data.fields, str(entry.path))
             if self._loop.is_new(entry.control):
                 self._loop.add(problem.feasible.box.snapped(entry.control), data)
         for entry in folder.entries("waiting"):
             has_output = all(problem.model.members.allgather(entry.has_output))
             if has_output and self._loop.is_new(entry.control):
-                count += self._retry(folder, entry)
-        state = [problem.point.state[field.span] for field in problem.states.fields]
+                if self._retry(folder, entry):
+                    count += 1
+        state = [problem.point.state[field.span] for field in problem.model.states.fields]
         folder.test_round_trip(problem.optimum, RunData(list(state)))
         return count
 

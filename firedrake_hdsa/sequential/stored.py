@@ -14,12 +14,12 @@ import numpy as np
 from mpi4py import MPI
 
 from ..errors import HDSAError
-from ..fields.door import files
 from ..fields.evaluation import Evaluator, on_same_mesh, with_point_values
 from ..fields.internals import is_point_cloud
 from ..fields.linalg import MASS_PARAMETERS, Inverse, Matrix
 from ..fields.nodes import cell_centres, coordinates, extent_of, interior_space
 from ..fields.vectors import Space, Vector, anywhere, is_real, read, write
+from ..runs.door import files
 
 FORMAT = 2
 _VERSION = "firedrake_hdsa_format"

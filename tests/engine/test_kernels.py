@@ -16,6 +16,8 @@ from helpers import ROOT, clean_environment, run, values
 from firedrake_hdsa import OptimumSensitivity
 from scripts import SCRIPTS, record
 
+pytestmark = pytest.mark.engine("fast")
+
 
 def derivatives(name, ours_first):
     """pyadjoint's gradient, unless pyadjoint fails, and our Hessian along the control."""

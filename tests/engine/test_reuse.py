@@ -12,9 +12,11 @@ from problems import AdvectionDiffusion, Cube, LongLoop, ShallowWater, Stokes
 from firedrake_hdsa import DiscrepancyPrior, OptimumSensitivity, update_control
 from firedrake_hdsa.engine.memory import cache
 from firedrake_hdsa.engine.solve import ksp
-from firedrake_hdsa.fields import reporting
-from firedrake_hdsa.optimum.hessian import DAMPED
+from firedrake_hdsa.hessian.solver import DAMPED_SOLVE
+from firedrake_hdsa.support import reporting
 from scripts import SCRIPTS, record, states
+
+pytestmark = pytest.mark.engine("fast")
 
 LU = "MatLUFactorNum"
 
@@ -83,7 +85,7 @@ def test_a_large_symmetric_system_keeps_half_a_factorisation(is_symmetric, monke
     z = Function(flow.Z).assign(Constant([1.0, 2.0]))
     Jhat, state = flow.record(not is_symmetric, z)
     expected = OptimumSensitivity(Jhat, z, state, check=False).hessian(z)
-    monkeypatch.setattr(ksp, "LARGE", flow.V.dim())
+    monkeypatch.setattr(ksp, "COSTLY_FACTOR_SIZE", flow.V.dim())
     with counting(LU) as counts:
         found = OptimumSensitivity(Jhat, z, state, check=False).hessian(z)
     assert error(found, expected) < 1e-9 and (counts == [0]) == is_symmetric
@@ -102,13 +104,18 @@ def test_one_krylov_space_serves_all_dampings():
     problem = Source(1e-6)
     z = problem.field(problem.minimum(0))
     linearised = OptimumSensitivity(problem.record(), z, problem.u)._problem
-    quadratic, solver, counts = linearised.quadratic, linearised.hessian, []
+    quadratic, solver, counts = linearised.quadratic, linearised.solver, []
     dampings = [1e-5 * 4**k for k in range(5)]
-    expected = [quadratic.solve(solver.probe(), damping, DAMPED) for damping in dampings]
+    expected = [
+        quadratic.solve(linearised.scaling.probe(), damping, DAMPED_SOLVE) for damping in dampings
+    ]
     with quadratic.remembering():
         for damping, step in zip(dampings, expected):
             before = solver.steps
-            assert error(quadratic.solve(solver.probe(), damping, DAMPED), step) < 1e-6
+            assert (
+                error(quadratic.solve(linearised.scaling.probe(), damping, DAMPED_SOLVE), step)
+                < 1e-6
+            )
             counts.append(solver.steps - before)
     assert counts[0] > 10 and max(counts[1:]) <= 2
 
@@ -183,8 +190,8 @@ def test_the_default_budget_is_within_the_jobs_limit(tmp_path, monkeypatch):
     (tmp_path / "job/step").mkdir(parents=True)
     (tmp_path / "job/step/memory.max").write_text("max\n")
     (tmp_path / "job/memory.max").write_text("1000000\n")
-    monkeypatch.setattr(cache, "GROUPS", tmp_path / "groups")
-    monkeypatch.setattr(cache, "LIMITS", tmp_path)
+    monkeypatch.setattr(cache, "CGROUP_LIST", tmp_path / "groups")
+    monkeypatch.setattr(cache, "CGROUP_ROOT", tmp_path)
     assert cache.default_budget(COMM_SELF, COMM_SELF) == 500_000
 
 
@@ -218,9 +225,9 @@ def test_slow_work_shows_progress_on_a_terminal_alone(is_terminal, monkeypatch):
     monkeypatch.setattr(
         ProgressBar("").__class__, "goto", lambda bar, steps: bars.append(bar.message)
     )
-    monkeypatch.setattr(reporting, "PATIENCE", 1e9)
+    monkeypatch.setattr(reporting, "PROGRESS_DELAY", 1e9)
     update_control(*arguments)
-    monkeypatch.setattr(reporting, "PATIENCE", 0.0)
+    monkeypatch.setattr(reporting, "PROGRESS_DELAY", 0.0)
     update_control(*arguments, progress=False)
     assert not bars
     update_control(*arguments)

@@ -5,6 +5,8 @@ from generated import Script, errors, record
 
 from firedrake_hdsa import HDSAWarning
 
+pytestmark = pytest.mark.engine("fast")
+
 PLAIN = {
     **dict.fromkeys(("boundary", "trap")),
     **{"before": [], "after": [], "equation": "linear", "spelling": "a == L", "scale": 1.0},

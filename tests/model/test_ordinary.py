@@ -9,6 +9,8 @@ from irksome import Alexander, Dt, TimeStepper
 from firedrake_hdsa import HDSAError, HDSAWarning, OptimumSensitivity, update_control
 from scripts import number, wave
 
+pytestmark = pytest.mark.engine("fast")
+
 ENGINES = pytest.mark.parametrize("engine", ["fast", "pyadjoint"])
 
 

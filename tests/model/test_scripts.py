@@ -7,8 +7,8 @@ from helpers import combine, error, generator
 
 from firedrake_hdsa import DiscrepancyPrior, HDSAError, KroneckerPosterior, OptimumSensitivity
 from firedrake_hdsa.discrepancy import unwrap_posterior
-from firedrake_hdsa.optimum.hessian import EXACT
-from firedrake_hdsa.optimum.update import gradient_perturbation
+from firedrake_hdsa.hessian.solver import UNDAMPED_SOLVE
+from firedrake_hdsa.optimum.linear import perturbation_by
 from scripts import SCRIPTS, record, states
 
 
@@ -32,8 +32,10 @@ def papers_step(Jhat, z, state, runs, engine="fast"):
     sensitivity = OptimumSensitivity(Jhat, z, state, engine=engine)
     posterior = KroneckerPosterior(prior, sensitivity.discrepancies(runs), alpha=1e-18)
     problem = sensitivity._problem
-    perturbation = gradient_perturbation(problem, unwrap_posterior(posterior).mean)
-    return problem.controls.functions(-problem.quadratic.solve(perturbation, 0.0, EXACT))
+    perturbation = perturbation_by(problem.derivatives, unwrap_posterior(posterior).mean)
+    return problem.model.controls.functions(
+        -problem.quadratic.solve(perturbation, 0.0, UNDAMPED_SOLVE)
+    )
 
 
 def check_against_differences(script):

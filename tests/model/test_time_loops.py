@@ -25,6 +25,8 @@ from firedrake_hdsa import (
 )
 from scripts import switched
 
+pytestmark = pytest.mark.engine("fast")
+
 STEPS = 4
 
 

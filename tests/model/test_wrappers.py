@@ -17,7 +17,7 @@ from firedrake_hdsa import (
     update_control,
 )
 
-pytestmark = pytest.mark.ranks
+pytestmark = [pytest.mark.engine("fast"), pytest.mark.ranks]
 
 
 class Members:

@@ -21,7 +21,7 @@ from firedrake_hdsa import (
     update_control,
 )
 from firedrake_hdsa.discrepancy import unwrap_posterior
-from firedrake_hdsa.optimum.corrected import CorrectedObjective
+from firedrake_hdsa.model.corrected import CorrectedObjective
 
 
 @pytest.fixture(scope="module")
@@ -132,9 +132,9 @@ def test_the_corrected_objective_has_the_runs_value_and_gradient(line, simulator
     # Each draw is made to agree with the gradient too.
     problem, inner = sensitivity._problem, unwrap_posterior(posterior)
     draw = inner.sample(generator(0)).frozen(problem.optimum, problem.derivatives.state_gradient)
-    at = problem.controls.vector(z, "z")
+    at = problem.model.controls.vector(z, "z")
     found = CorrectedObjective(problem.point, inner.measured.adjusted(draw))(at)[1]
-    assert error(problem.controls.functions(found, dual=True), run.gradient) < 1e-6
+    assert error(problem.model.controls.functions(found, dual=True), run.gradient) < 1e-6
 
 
 @pytest.mark.parametrize("method", ["linear", "reoptimize"])

@@ -173,10 +173,10 @@ def test_a_loop_in_format_2_opens_with_its_pickled_results(line, folder):
     for read in (None, keep):
         result = refine_control(*line.low, never, budget=2, checkpoint=path, read=read)
         assert result.objectives == pytest.approx([14.750066, 14.070077], rel=1e-7)
-        for z, run in result.runs:
+        for z, given in result.runs:
             gradient = line.record(True, z)[0].derivative().riesz_representation("L2")
-            assert error(run.state, line.high_fidelity(z)) < 1e-10
-            assert error(run.gradient, gradient) < 1e-7
+            assert error(given.state, line.high_fidelity(z)) < 1e-10
+            assert error(given.gradient, gradient) < 1e-7
     assert [type(output) for output in outputs] == [RunResult, RunResult]
 
 

@@ -6,10 +6,10 @@ import firedrake as fd
 import numpy as np
 from pyadjoint.block_variable import BlockVariable
 
+from ...checks.replay import NEGLIGIBLE_GAP, REPLAY_TOLERANCE
 from ...fields.vectors import Vector, anywhere, dot, norm, read
 from ...model.protocol import Allowance, Evidence
 from ...model.recording import Values, ancestors
-from ...model.replay_check import CLOSE, TOLERANCE
 from .. import internals
 from ..memory.cache import CacheScope
 from ..read.dataflow import DataFlow, boundary_expression
@@ -19,10 +19,12 @@ from ..steps.nodes import ExplicitNode, Node
 from ..steps.sweeps import evaluate
 from ..steps.symbolic import terminals
 
-LOOSE = 1e-7  # a solver's tolerance above which its result is not expected to meet the replay's
-SLACK = 20  # times a loose solver's tolerance: its error, or else its residual, is within this
-GROWTH = 1e3  # and that error may have grown so much by the objective
-WIDEST = 0.2  # of any tolerance
+# A solver's tolerance above which its result is not expected to meet the replay's.
+LOOSE_SOLVER_TOLERANCE = 1e-7
+# Times a loose solver's tolerance: its error, or else its residual, is within this.
+ERROR_PER_TOLERANCE = 20
+ERROR_GROWTH = 1e3  # and that error may have grown so much by the objective
+MAX_TOLERANCE = 0.2  # of any tolerance
 
 _AGAIN = "Then record and optimise again."
 _SET_BACK = (
@@ -57,20 +59,22 @@ def allowance(
             changed.add(output)
         differs = evidence.by_pyadjoint and _pyadjoint_differs(node)
         loose = node.equation.settings.tolerance if isinstance(node, SolveNode) else 0.0
-        if loose <= LOOSE and not differs:
+        if loose <= LOOSE_SOLVER_TOLERANCE and not differs:
             continue
         known = evidence.value(output)
         is_plausible = differs
         if known is not None and isinstance(node, SolveNode) and not differs:
             gap = norm(comm, values[output] - known) / (norm(comm, known) or 1.0)
             error = min(gap, node.relative_residual(values, known))
-            is_plausible = error <= min(SLACK * loose, WIDEST) + inherited
+            is_plausible = error <= min(ERROR_PER_TOLERANCE * loose, MAX_TOLERANCE) + inherited
         if known is not None and is_plausible:
             values[output] = known
             tolerances[output] = 0.0
             changed.add(output)
         elif known is None or evidence.in_functions:
-            tolerances[output] = max(inherited, WIDEST if differs else min(GROWTH * loose, WIDEST))
+            tolerances[output] = max(
+                inherited, MAX_TOLERANCE if differs else min(ERROR_GROWTH * loose, MAX_TOLERANCE)
+            )
     return Allowance({variable: values[variable] for variable in changed}, tolerances)
 
 
@@ -131,7 +135,7 @@ class Mismatch:
             for _ in range(8):
                 left = residual(place, value)
                 slope = (residual(place, value + h) - left) / h
-                if norm(comm, left) < CLOSE * initial:
+                if norm(comm, left) < NEGLIGIBLE_GAP * initial:
                     return f"The Constant {_describe(constant)} was {value:.4g} then. {_SET_BACK}"
                 if not 0 < norm(comm, slope) < np.inf:
                     break
@@ -161,7 +165,7 @@ class Mismatch:
             return None
         gap = expected - self._replayed[node.output]
         on_boundary = gap * ~node.equation.boundary.free
-        if norm(self._comm, on_boundary) <= CLOSE * norm(self._comm, gap):
+        if norm(self._comm, on_boundary) <= NEGLIGIBLE_GAP * norm(self._comm, gap):
             return None
         data = [boundary_expression(bc) for bc in vars(node.block)["bcs"]]
         if isinstance(node.block, internals.ReusedSolveBlock):
@@ -183,7 +187,10 @@ class Mismatch:
         if not (node.equation.linear and node.equation.settings.is_one_application):
             return None
         expected = self._known(node.output)
-        if expected is not None and node.relative_residual(self._replayed, expected) < TOLERANCE:
+        if (
+            expected is not None
+            and node.relative_residual(self._replayed, expected) < REPLAY_TOLERANCE
+        ):
             return None
         return (
             f"The solver for {name} applies a preconditioner once, which need not solve its "

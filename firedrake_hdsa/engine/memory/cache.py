@@ -14,9 +14,9 @@ from mpi4py import MPI
 
 from ...fields.vectors import Vector
 
-TARGET = 1e-10  # the relative residual that an iterative solver is driven to
-GROUPS = Path("/proc/self/cgroup")
-LIMITS = Path("/sys/fs/cgroup")
+ITERATIVE_RESIDUAL = 1e-10  # the relative residual that an iterative solver is driven to
+CGROUP_LIST = Path("/proc/self/cgroup")
+CGROUP_ROOT = Path("/sys/fs/cgroup")
 
 
 class Operator(Protocol):
@@ -33,14 +33,16 @@ Key: TypeAlias = tuple[int, bytes]  # the number of a kind, and a hash of values
 def _job_limits() -> Iterator[int]:
     """Those of this process's control groups, by which containers and batch systems bound it."""
     with suppress(OSError):
-        for line in GROUPS.read_text().splitlines():
+        for line in CGROUP_LIST.read_text().splitlines():
             _, controllers, group = line.split(":", 2)
             if controllers and "memory" not in controllers.split(","):
                 continue
             name = "memory.limit_in_bytes" if controllers else "memory.max"
             for folder in (Path(group), *Path(group).parents):
                 with suppress(OSError, ValueError):  # the file is missing, or says "max"
-                    yield int((LIMITS / controllers / folder.relative_to("/") / name).read_text())
+                    yield int(
+                        (CGROUP_ROOT / controllers / folder.relative_to("/") / name).read_text()
+                    )
 
 
 def default_budget(comm: MPI.Comm, members: MPI.Comm) -> float:
@@ -72,13 +74,13 @@ class OperatorCache:
         self._sizes: dict[int, float] = {}  # of each kind's latest
         self.kinds: dict[Hashable, int] = {}
         self.on_solve: Callable[[], None] = lambda: None
-        self.tolerance = TARGET  # of the solves with these operators
+        self.tolerance = ITERATIVE_RESIDUAL  # of the solves with these operators
 
     @contextmanager
     def solving_to(self, tolerance: float) -> Iterator[None]:
         """For work whose result needs no more. Direct solvers are exact all the same."""
         before = self.tolerance
-        self.tolerance = max(tolerance, TARGET)
+        self.tolerance = max(tolerance, ITERATIVE_RESIDUAL)
         try:
             yield
         finally:

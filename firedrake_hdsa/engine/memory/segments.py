@@ -28,9 +28,9 @@ from ..steps.pointwise import LinearSum
 from ..steps.sweeps import Sweeps, evaluate
 from .cache import CacheScope, OperatorCache
 
-SHARE = 0.9  # of the budget: the rest is for the operators that the steps share
-COPIES = 4  # of each value: two replays, a tangent, and the multipliers of both
-OBJECTS = 1.4e4  # the bytes of Python objects for each node on each rank, as measured
+VECTOR_SHARE = 0.9  # of the budget: the rest is for the operators that the steps share
+COPIES_PER_VALUE = 4  # of each value: two replays, a tangent, and the multipliers of both
+NODE_BYTES = 1.4e4  # the bytes of Python objects for each node on each rank, as measured
 
 
 class Segment(Node):
@@ -111,7 +111,7 @@ def _bytes(nodes: Sequence[Node], ranks: int) -> float:
     nodes = [node for node in nodes if not isinstance(node, CopyNode)]
     outputs = (node.output.output for node in nodes)
     unknowns = sum(f.function_space().dim() for f in outputs if hasattr(f, "function_space"))
-    return 8.0 * COPIES * unknowns + OBJECTS * ranks * len(nodes)
+    return 8.0 * COPIES_PER_VALUE * unknowns + NODE_BYTES * ranks * len(nodes)
 
 
 def _depth(steps: int, snapshots: int) -> int:
@@ -161,7 +161,7 @@ def within(
         if isinstance(node, SolveNode) and any(isinstance(n, SolveNode) for n in steps[-1]):
             steps.append([])
         steps[-1].append(node)
-    budget = SHARE * cache.budget
+    budget = VECTOR_SHARE * cache.budget
     whole = _bytes(nodes, cache.comm.size)
     if whole <= budget or len(steps) <= 3:
         return nodes, whole

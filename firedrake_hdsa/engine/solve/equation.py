@@ -11,10 +11,10 @@ from ufl import Form
 
 from ...errors import HDSAError
 from ...fields.linalg import call
-from ...fields.reporting import stage
 from ...fields.vectors import Vector, is_real, norm, read, total, write
 from ...model.blocks import not_converged
 from ...model.recording import to_vector
+from ...support.reporting import stage
 from ..internals import solver_context
 from ..memory.cache import CacheScope, Kept, OperatorCache
 from ..steps.blockmatrix import assembler

@@ -9,15 +9,15 @@ from mpi4py import MPI
 
 from ...errors import HDSAError, raise_interrupt
 from ...fields.linalg import Matrix, call, reason_name
-from ...fields.reporting import stage
 from ...fields.vectors import Vector, largest, norm
+from ...support.reporting import stage
 from ..memory.cache import OperatorCache
 from .ksp import Prepared
 from .settings import Settings
 
 DIRECT_RESIDUAL = 1e-8  # the relative residual that a direct solver is not asked to improve on
-ACCEPTED = 1e-6  # the most that is accepted where round-off stops a solver earlier
-OVERHEAD = 2e5  # the bytes of a solver, whatever its size: measured with MUMPS
+MAX_RESIDUAL = 1e-6  # the most that is accepted where round-off stops a solver earlier
+SOLVER_BYTES = 2e5  # the bytes of a solver, whatever its size: measured with MUMPS
 _TRANSPOSABLE = {"lu", "ilu", "jacobi", "pbjacobi", "bjacobi", "asm", "none"}
 
 
@@ -55,8 +55,8 @@ class LinearSolver:
         matrix = self._matrix.nbytes
         pc = self._ksp.pc
         if self._factored:
-            return OVERHEAD + matrix + 10.0 * pc.getFactorMatrix().getInfo()["nz_used"]
-        return OVERHEAD + (4 if pc.getType() in _TRANSPOSABLE else 6) * matrix
+            return SOLVER_BYTES + matrix + 10.0 * pc.getFactorMatrix().getInfo()["nz_used"]
+        return SOLVER_BYTES + (4 if pc.getType() in _TRANSPOSABLE else 6) * matrix
 
     def destroy(self) -> None:
         for item in (self._adjoint, self._prepared, *self._vecs):
@@ -120,7 +120,7 @@ class LinearSolver:
             if not remaining < 0.9 * before:
                 break
         if not (
-            remaining <= max(tolerance, ACCEPTED)
+            remaining <= max(tolerance, MAX_RESIDUAL)
             or self._is_backward_stable(solution, residual, transposed)
         ):
             raise SolverFailure(f"its relative residual stays at {remaining:.1e}")

@@ -10,11 +10,11 @@ from firedrake.petsc import PETSc
 from ufl import Form
 
 from ...fields.linalg import Matrix, Parameters
-from ...fields.reporting import stage
+from ...support.reporting import stage
 from ..internals import field_hooks, solver_context
-from .settings import DIRECT, Settings
+from .settings import DIRECT_PCS, Settings
 
-LARGE = 20_000  # unknowns: below this, the factorisation is a small part of a solve
+COSTLY_FACTOR_SIZE = 20_000  # unknowns: below this, the factorisation is a small part of a solve
 
 
 @dataclass(frozen=True)
@@ -109,7 +109,12 @@ class FromForms:
         matrix, approximation = self.mats
         is_whole = matrix == approximation and matrix.type in ("seqaij", "mpiaij")
         is_lu = (self.ksp.type, self.ksp.pc.getType()) == ("preonly", "lu")
-        return is_whole and is_lu and matrix.size[0] >= LARGE and Matrix(matrix).is_symmetric
+        return (
+            is_whole
+            and is_lu
+            and matrix.size[0] >= COSTLY_FACTOR_SIZE
+            and Matrix(matrix).is_symmetric
+        )
 
     def _use_ldl(self) -> None:
         """MUMPS's L D Lᵀ pivots, so it takes a saddle point too, in half the memory of its L U."""
@@ -180,7 +185,7 @@ class FromNumbers:
         return FromNumbers(self._assembler, self.mats, transpose_of)
 
     def destroy(self) -> None:
-        is_factor = self.ksp.type == "preonly" and self.ksp.pc.getType() in DIRECT
+        is_factor = self.ksp.type == "preonly" and self.ksp.pc.getType() in DIRECT_PCS
         if self._is_copy and is_factor and self.ksp.is_converged and self._assembler.spare is None:
             self._assembler.spare = self
             return

@@ -9,8 +9,8 @@ import petsctools
 from ...fields.linalg import Parameters
 from .. import internals
 
-DIRECT = ("lu", "cholesky")
-DIAGONAL = ("jacobi", "pbjacobi")
+DIRECT_PCS = ("lu", "cholesky")
+DIAGONAL_PCS = ("jacobi", "pbjacobi")
 
 
 def solver_arguments(block: internals.SolveBlock) -> Parameters:
@@ -78,12 +78,12 @@ class Settings:
     def is_one_application(self) -> bool:
         """Whether a linear solve is one application of something that need not be exact."""
         given = self.solver_parameters
-        return given.get("ksp_type") == "preonly" and given.get("pc_type", "lu") not in DIRECT
+        return given.get("ksp_type") == "preonly" and given.get("pc_type", "lu") not in DIRECT_PCS
 
     @property
     def is_one_diagonal_step(self) -> bool:
         """As in mass lumping by ``pc_jacobi_type``."""
-        return self.is_one_application and self.solver_parameters["pc_type"] in DIAGONAL
+        return self.is_one_application and self.solver_parameters["pc_type"] in DIAGONAL_PCS
 
     def with_fallbacks(self) -> list["Settings"]:
         """These, then their preconditioner in a Krylov method for any matrix, then LU."""

@@ -1,0 +1,15 @@
+"""Choosing the prior from the runs, and all that this package adds to the paper's.
+
+automatic        The two posteriors for a user who gives no prior
+hyperparameters  γ, ε, ζ, α and the curvature, from the data
+noise            The simulator's noise, from the differences between runs
+response         The automatic prior's control metric
+gain             The part ρ S̃(z) of the discrepancy
+prior            The paper's prior with these additions
+posterior        The paper's posterior with these additions
+distances        The runs' distances, and the error of an affine δ between them
+measured         Adds the runs' own objectives and gradients
+metrics          A smoothed or a custom control metric
+variance         Evens out the prior's variance
+time             Correlates time steps
+"""

@@ -1,0 +1,74 @@
+"""The part ρ S̃(z) of the discrepancy, with one number ρ for each field of the state.
+
+With it, one run already says something about the slope. Kennedy and O'Hagan use it likewise.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ..fields.layout import Layout
+from ..fields.matrices import Geometry
+from ..fields.vectors import Action, Rows, Vector
+from .hyperparameters import LEAST_SQUARED_NORM
+
+
+@dataclass(frozen=True)
+class GainPrior:
+    """ρ has mean zero and these ``variances``. ``model`` is S̃."""
+
+    variances: np.ndarray
+    model: Action
+
+
+class Gain(NamedTuple):
+    """The distribution of ρ, for each field."""
+
+    mean: np.ndarray
+    variances: np.ndarray
+
+    def sample(self, states: Layout, rng: np.random.Generator) -> Vector:
+        draws = states.comm.bcast(rng.standard_normal(len(self.variances)))
+        return states.spread(self.mean + np.sqrt(self.variances) * draws)
+
+
+class Regression:
+    """The runs' discrepancies y_l against their cheap states u_l, in L² on each field.
+
+    The rest, y − ρ u, is correlated between the runs by a matrix G. So all sums are weighted, as in
+    ⟨u, y⟩ = Σ_kl (G⁻¹)_kl (u_k, y_l), and the methods take G⁻¹ as ``weights``.
+    """
+
+    def __init__(self, geometry: Geometry, states: Rows, data: Rows) -> None:
+        grams = geometry.grams(np.vstack([states, data]))
+        n = len(data)
+        self.uu = grams[:, :n, :n]
+        self.uy = grams[:, :n, n:]
+        self.yy = grams[:, n:, n:]
+
+    def _sums(self, weights: np.ndarray) -> list[np.ndarray]:
+        return [np.tensordot(grams, weights, 2) for grams in (self.uu, self.uy, self.yy)]
+
+    def prior_variances(
+        self, weights: np.ndarray, cancelled: np.ndarray | float = 0.0
+    ) -> np.ndarray:
+        """τ² = ⟨y, y⟩ / ⟨u, u⟩, and at most 1: the gain alone could be as large as the data.
+
+        The control's part of the state may be larger than the state, if it cancels another part.
+        ρ acts on all of the control's part, so the squared norm that is ``cancelled`` is added.
+        """
+        uu, _, yy = self._sums(weights)
+        ratios = yy / np.maximum(uu + cancelled * weights.sum(), LEAST_SQUARED_NORM)
+        return np.where(uu > 0, np.clip(ratios, 0, 1), 0.0)
+
+    def gain(self, weights: np.ndarray, prior: np.ndarray) -> Gain:
+        """ρ = τ² ⟨u, y⟩ / (τ² ⟨u, u⟩ + s²), with the mean square s² of the least-squares rest.
+
+        Each run counts as one observation, not as one for each node: the rest is smooth, and much
+        of it may lie along u.
+        """
+        uu, uy, yy = self._sums(weights)
+        rest = np.maximum(yy - uy**2 / np.maximum(uu, LEAST_SQUARED_NORM), 0) / len(weights)
+        share = prior / np.maximum(prior * uu + rest, LEAST_SQUARED_NORM)
+        return Gain(share * uy, share * rest)
