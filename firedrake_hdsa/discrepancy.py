@@ -323,7 +323,7 @@ def _on_functions(public: DiscrepancyPrior, delta: Draw | Correction) -> Callabl
         z = public._read_control(control, "The control")
         value = delta.affine(z)
         if prior.gain and delta.gain is not None:
-            value = value + delta.gain * prior.gain.model(z)
+            value = value + delta.gain * (prior.gain.model(z) - delta.level)
         return prior.states.functions(value)
 
     return discrepancy

@@ -1,14 +1,15 @@
 """The choice between the two engines. This is the core's one door to the package `engine`."""
 
-import importlib
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+import importlib.util
+from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from types import ModuleType
 from typing import TypeVar
 
 from firedrake.petsc import PETSc
 
+from .checks.names import missing_names
 from .errors import HDSAError, Unsupported
 from .fields.layout import Layout
 from .fields.vectors import Vector
@@ -26,15 +27,14 @@ Result = TypeVar("Result")
 ENGINES = "auto", "fast", "pyadjoint"
 
 
-@contextmanager
-def missing_names_unsupported() -> Iterator[None]:
-    """The fast engine relies on names that a later Firedrake need not have."""
-    try:
-        yield
-    except (ImportError, AttributeError) as error:
+def _require_fast_engine() -> None:
+    if importlib.util.find_spec(".engine", __package__) is None:
+        raise Unsupported("The fast engine is not installed.")
+    missing = missing_names()
+    if missing:
         raise Unsupported(
-            f"The fast engine needs something that this installation lacks ({error})."
-        ) from error
+            f"The fast engine needs {', '.join(missing)}, which this Firedrake lacks."
+        )
 
 
 def _fast() -> ModuleType:
@@ -73,7 +73,7 @@ class Request:
         memory = self.memory
         if memory is None:
             memory = _fast().default_budget(self.shapes.controls.comm, members)
-        with failing_together(members), missing_names_unsupported():
+        with failing_together(members):
             recording = self._audited()
             cut = self.cut(recording, self.shapes.controls)
             engine = _fast().FastEngine(recording, cut, memory)
@@ -94,7 +94,8 @@ class Request:
         with failing_together(self.functional.members):
             given = {}
             is_audited = False
-            with suppress(Unsupported), missing_names_unsupported():
+            with suppress(Unsupported):
+                _require_fast_engine()
                 audited = self._audited()
                 given = audited.given
                 is_audited = _fast().is_whole(audited)
@@ -119,8 +120,8 @@ class Request:
         reason = "It was asked for."
         if engine != "pyadjoint":
             try:
-                with missing_names_unsupported():
-                    return _linearised(self._fast_model(), linearise)
+                _require_fast_engine()
+                return _linearised(self._fast_model(), linearise)
             except Unsupported as error:
                 if engine == "fast":
                     raise HDSAError(f"{error} Pass engine='auto' or 'pyadjoint'.") from error

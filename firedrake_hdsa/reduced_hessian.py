@@ -110,16 +110,19 @@ class ReducedHessian:
         shift = positive(shift, "shift", or_zero=True)
         dual = layout.vector(rhs, "rhs", Cofunction) * solver.selected
 
+        def finite(x: Vector) -> Vector:
+            """Zero where MINRES has broken down, as it may on a singular matrix."""
+            return np.zeros_like(x) if anywhere(layout.comm, ~np.isfinite(x)) else x
+
         def shifted(x: Vector) -> Vector:
-            if anywhere(layout.comm, ~np.isfinite(x)):  # MINRES has broken down
-                return np.zeros_like(x)
+            x = finite(x)
             image = solver.apply(x)
             if not shift:
                 return image
             return image + shift * self._product.inverse_riesz_map(x) * solver.selected
 
         def precondition(residual: Vector) -> Vector:
-            return self._problem.scaling.precondition(residual, solver.selected)
+            return self._problem.scaling.precondition(finite(residual), solver.selected)
 
         parameters = {
             "ksp_type": "minres",

@@ -14,7 +14,7 @@ from .fields.data import StateData
 from .fields.layout import Fields, PerField
 from .fields.vectors import Vector, anywhere
 from .model.cut import State
-from .runs.run import LIMIT_TOLERANCE, best_run, true_objectives
+from .runs.run import LIMIT_TOLERANCE, best_run, own_limits, true_objectives
 from .sequential.folder import Folder
 from .sequential.loop import Choices, Loop
 from .sequential.refinement import Refinement
@@ -238,7 +238,8 @@ def _result(study: Study, loop: Loop, z: Vector, prediction: Prediction, reason:
     shape = study.reader.shape
     best = best_run(loop.runs, LIMIT_TOLERANCE)
     was_run = not anywhere(problem.model.comm, z != loop.runs[best].control)
-    discrepancy = loop.runs[best].discrepancy if was_run else loop.plan.posterior.mean
+    constraints = problem.feasible.constraints
+    new = loop.runs[best].limits if was_run else constraints.predicted(z, loop.plan.posterior.mean)
     return Refinement(
         control=functions(z),
         was_run=was_run,
@@ -247,9 +248,7 @@ def _result(study: Study, loop: Loop, z: Vector, prediction: Prediction, reason:
         objectives=true_objectives(loop.runs).tolist(),
         interval=prediction.interval,
         reason=reason,
-        limits=problem.feasible.constraints.report(
-            [run.limits for run in loop.runs], z, discrepancy
-        ),
+        limits=constraints.report([run.limits for run in loop.runs], own_limits(loop.runs), new),
         best=best,
     )
 

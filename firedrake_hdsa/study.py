@@ -5,6 +5,7 @@ from typing import Unpack
 
 from .arguments import Functional, Options, Runs, read_problem
 from .constraints.feasible import ACTIVE_DISTANCE
+from .constraints.limits import TapedConstraint
 from .errors import HDSAError, pairs, warn
 from .fields.layout import Fields
 from .model.cut import Cut, State
@@ -37,8 +38,9 @@ class Study:
         self.problem, self.controls, self.checks = read_problem(Jhat, optimum, cut, **options)
         problem = self.problem
         violation = problem.feasible.constraints.worst_violation
+        is_taped = [isinstance(item, TapedConstraint) for item in problem.options.constraints]
         try:
-            self.reader = RunReader(problem.derivatives, violation, problem.check)
+            self.reader = RunReader(problem.derivatives, is_taped, violation, problem.check)
             require_minimisation(problem)
             if problem.check:
                 _warn_if_infeasible(problem)

@@ -58,7 +58,7 @@ class Summary:
         deviations below the prediction, and further above it, since errors of the state raise a
         convex objective on average.
     gain
-        ρ in the part ρ S̃(z) of the discrepancy. The paper's prior has none.
+        ρ, where the discrepancy has ρ times the state as a part. The paper's prior has none.
     read
         For each field of the state, whether the objective reads it. Only those are printed.
     engine, engine_reason
@@ -66,7 +66,7 @@ class Summary:
     has_discrepancy
         For each field of the state, whether any run differs from the cheap model there.
     limits
-        A `Limit` for each `TapedConstraint`, with its measured and predicted values.
+        A `Limit` for each `TapedConstraint`, with its value at each run and its prediction.
     """
 
     gamma: Numbers
@@ -135,7 +135,10 @@ def summarise(
     z = update.control
     numbers = np.array(list(map(problem.point.numbers_at, posterior.controls, posterior.data)))
     objectives = numbers[:, 0]
+    constraints = problem.feasible.constraints
+    own: list[list[float | None]] = [[None] * len(constraints.limits)] * len(numbers)
     if posterior.measured:
+        own = posterior.measured.limits
         objectives += posterior.measured.biases
     prediction = predict(problem.point, posterior, z)
     return Summary(
@@ -162,5 +165,7 @@ def summarise(
         ),
         engine=problem.model.engine_name,
         engine_reason=problem.model.reason or "",
-        limits=problem.feasible.constraints.report(numbers[:, 1:].tolist(), z, posterior.mean),
+        limits=constraints.report(
+            numbers[:, 1:].tolist(), own, constraints.predicted(z, posterior.mean)
+        ),
     )

@@ -1,6 +1,6 @@
 """The one call that corrects an optimum, and the mesh that a corrected shape has."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import closing
 from dataclasses import replace
 from typing import Unpack
@@ -24,7 +24,7 @@ from .model.wrappers import unwrap
 from .optimum.linear import Update, linear_update, truncated
 from .optimum.problem import CheapProblem
 from .optimum.reoptimize import reoptimized_update
-from .runs.run import common_discrepancies
+from .runs.run import Run, common_discrepancies
 from .study import Study
 from .summary import Summary, summarise
 from .support.docstrings import described
@@ -34,11 +34,13 @@ from .uncertainty.diagnosis import (
     check_fit,
     check_loss,
     check_step,
+    check_zero,
     is_significant,
     warn_of_no_effect,
 )
 
 METHODS = ("linear", "reoptimize")
+SAME_CONTROL_DISTANCE = 1e-3  # of the optimum: what writing it with three digits changes
 
 
 @described
@@ -76,6 +78,7 @@ def update_control(
     prior
         A `DiscrepancyPrior`. By default the linear update scales the paper's prior to the data,
         and ``"reoptimize"`` takes the automatic posterior, which also learns a gain on the state.
+        With no prior and no run at ``optimum``, the method is always ``"reoptimize"``.
     {alpha}
     {noise}
     {method}
@@ -127,6 +130,8 @@ def update_control(
         problem = study.problem
         observed = study.read_runs(runs)
         if prior is None:
+            if not _has_run_at_optimum(problem, observed):
+                method = "reoptimize"
             fit = papers_posterior if method == "linear" else automatic_posterior
             posterior = fit(problem, observed, alpha, noise)
         else:
@@ -142,6 +147,17 @@ def update_control(
             with failing_together(problem.model.members), users_code(problem.model.comm):
                 report(summary)
         return study.controls.functions(result.control)
+
+
+def _has_run_at_optimum(problem: CheapProblem, runs: Sequence[Run]) -> bool:
+    """Without one, the paper's prior carries a far run's discrepancy to the optimum unchanged."""
+    norm = problem.scaling.norm
+    distance = min(
+        norm((run.control - problem.optimum) * problem.scaling.optimised) for run in runs
+    )
+    return (
+        distance <= SAME_CONTROL_DISTANCE * norm(problem.optimum) + problem.convergence.resolution
+    )
 
 
 @stage("update")
@@ -168,6 +184,14 @@ def corrected_optimum(
             # If the discrepancy is zero and the control is the initial guess, minimise the cheap
             # objective without damping.
             result = reoptimized_update(problem, posterior.mean, subspace, 0.0)
+    # With several fields, ζ decides which of them the runs' differences are put down to.
+    if (
+        problem.check
+        and significant
+        and posterior.has_slope
+        and len(problem.model.controls.fields) > 1
+    ):
+        check_zero(problem, posterior.prior, posterior.controls)
     if problem.check and significant and check_fit(posterior) and may_lose:
         if not (result.uses_runs or constraints.on_state):
             warn_of_no_effect()

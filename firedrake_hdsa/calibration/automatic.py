@@ -14,7 +14,7 @@ from ..runs.run import Run, best_run
 from ..support.reporting import stage
 from . import hyperparameters
 from .distances import Distances, whitening
-from .gain import GainPrior, Regression
+from .gain import GainPrior, Regression, state_level
 from .hyperparameters import LEAST_SQUARED_NORM, RUN_ERROR_VARIANCE
 from .measured import with_measurements
 from .metrics import CustomMetric
@@ -41,7 +41,7 @@ def _family(model: Model, centre: Vector, metric: CustomMetric | None = None) ->
     )
 
 
-def _read_fields(derivatives: Derivatives, vectors: Sequence[Vector]) -> Rows:
+def _read_fields(derivatives: Derivatives, vectors: Sequence[Vector] | Rows) -> Rows:
     """``vectors``, with zero in the fields that the objective does not read."""
     return np.where(derivatives.point.model.states.spread(derivatives.reads), vectors, 0.0)
 
@@ -79,9 +79,11 @@ def automatic_posterior(
     """With a gain, in the `ResponseMetric`, and fitted at the best run."""
     controls = np.array([run.control for run in runs])
     data = _read_fields(problem.derivatives, [run.discrepancy for run in runs])
-    states = _read_fields(problem.derivatives, [run.state - run.discrepancy for run in runs])
+    cheap = np.array([run.state - run.discrepancy for run in runs])
     best = best_run(runs)
-    metric = ResponseMetric(problem, runs[best])
+    level = state_level(problem.model.state_geometry, problem.origin.state, cheap[best], data[best])
+    states = _read_fields(problem.derivatives, cheap - level)
+    metric = ResponseMetric(problem, runs[best], level)
     distances = Distances(problem.model.controls, metric, metric.centre, controls, best)
     if not distances.is_positive:
         metric.leave_out_hessian()
@@ -115,7 +117,9 @@ def automatic_posterior(
     typical /= np.sqrt(len(draws))
     family = _family(problem.model, metric.centre, CustomMetric(metric, metric.sample))
     prior = family.fitted(controls, np.sqrt(len(typical)) * typical, zeta=1.0)
-    prior = replace(prior, gain=GainPrior(variances, problem.point.state_at), typical=typical)
+    prior = replace(
+        prior, gain=GainPrior(variances, level, problem.point.state_at), typical=typical
+    )
     if alpha is None:
         alpha = _estimated_alpha(prior, data, noise)
     posterior = condition(prior, distances, data, alpha, noise, curvature, states)

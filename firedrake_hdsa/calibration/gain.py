@@ -1,4 +1,4 @@
-"""The part ρ S̃(z) of the discrepancy, with one number ρ for each field of the state.
+"""The part ρ (S̃(z) − level) of the discrepancy, with one number ρ for each field of the state.
 
 With it, one run already says something about the slope. Kennedy and O'Hagan use it likewise.
 """
@@ -11,14 +11,19 @@ import numpy as np
 from ..fields.layout import Layout
 from ..fields.matrices import Geometry
 from ..fields.vectors import Action, Rows, Vector
+from ..optimum.problem import SOLVER_ACCURACY
 from .hyperparameters import LEAST_SQUARED_NORM
+
+EXACT_FIT = 1e-6  # of the discrepancy's variance: a gain that leaves no more explains it all
+LEAST_FITTED_UNKNOWNS = 5  # a gain and a level would fit fewer by chance
 
 
 @dataclass(frozen=True)
 class GainPrior:
-    """ρ has mean zero and these ``variances``. ``model`` is S̃."""
+    """ρ has mean zero and these ``variances``. It multiplies S̃ − ``level``. ``model`` is S̃."""
 
     variances: np.ndarray
+    level: Vector
     model: Action
 
 
@@ -72,3 +77,26 @@ class Regression:
         rest = np.maximum(yy - uy**2 / np.maximum(uu, LEAST_SQUARED_NORM), 0) / len(weights)
         share = prior / np.maximum(prior * uu + rest, LEAST_SQUARED_NORM)
         return Gain(share * uy, share * rest)
+
+
+def state_level(geometry: Geometry, resting: Vector, state: Vector, discrepancy: Vector) -> Vector:
+    """The constant, in each field and component, that the gain measures the state from.
+
+    It is the mean of the ``resting`` state. If that is not flat, it leaves the level open by two of
+    its standard deviations. The level then moves towards the one at which a run's ``discrepancy``
+    is a multiple of its ``state``, as far as it is one. An exact fit overrules the resting state.
+    """
+    layout = geometry.layout
+    rows = np.array([resting, state, discrepancy])
+    means = np.array([geometry.means(row) for row in rows])
+    grams = geometry.grams(rows - means)
+    uu = np.maximum(grams[:, 1, 1], LEAST_SQUARED_NORM)
+    gains = grams[:, 1, 2] / uu
+    explained = gains**2 * uu / np.maximum(grams[:, 2, 2], LEAST_SQUARED_NORM)
+    varies = uu > SOLVER_ACCURACY**2 * geometry.grams(state[None])[:, 0, 0]
+    explained *= varies & [field.space.dim() >= LEAST_FITTED_UNKNOWNS for field in layout.fields]
+    fitted = means[1] - means[2] / layout.spread(np.where(gains != 0, gains, np.inf))
+    volumes = geometry.grams(np.ones((1, layout.size)))[:, 0, 0]
+    reach = 2 * np.sqrt(grams[:, 0, 0] / volumes / np.maximum(1 - explained, EXACT_FIT))
+    reach = layout.spread(np.where(1 - explained < EXACT_FIT, np.inf, reach))
+    return means[0] + layout.spread(explained) * np.clip(fitted - means[0], -reach, reach)

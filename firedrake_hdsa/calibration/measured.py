@@ -1,4 +1,4 @@
-"""What the runs' own objectives and gradients add to a posterior of their states."""
+"""What the runs' own objectives, gradients and limits add to a posterior of their states."""
 
 from collections.abc import Sequence
 from contextlib import closing
@@ -11,7 +11,7 @@ from ..model.controls import CONTROL_TOLERANCE
 from ..model.corrected import CorrectedObjective
 from ..model.correction import Bias, Correction
 from ..optimum.problem import CheapProblem
-from ..runs.run import Run, best_run, true_objectives
+from ..runs.run import Run, best_run, own_limits, true_objectives
 from .hyperparameters import EXPECTED_CURVATURE, RUN_ERROR_VARIANCE
 from .posterior import ExtendedPosterior, Measured
 
@@ -27,18 +27,23 @@ OPPOSITE_SLOPE_TOLERANCE = 0.3
 def with_measurements(
     problem: CheapProblem, posterior: ExtendedPosterior, runs: Sequence[Run]
 ) -> ExtendedPosterior:
-    """``posterior``, with a mean whose objective and gradient are those that the best run gave."""
+    """``posterior``, with a mean whose objective, gradient and limits are the best run's own."""
     with_gradient = [run for run in runs if run.gradient is not None]
-    if not with_gradient and all(run.bias is None for run in runs):
+    limit_biases = list(zip(*(run.limit_biases for run in runs)))
+    given = [bias for run in runs for bias in (run.bias, *run.limit_biases) if bias is not None]
+    if not (with_gradient or given):
         return posterior
     objectives = true_objectives(runs)
     biases = objectives - [run.objective_on_tape for run in runs]
     best = best_run(runs)
-    bias = _fitted_bias(posterior, biases, best, [run.bias is not None for run in runs])
+    fitted = (
+        _fitted_bias(posterior, biases, best, [run.bias is not None for run in runs]),
+        *(_limit_bias(posterior, values, best) for values in limit_biases),
+    )
     source = min(with_gradient, key=lambda run: run.objective, default=None)
 
     def tilted(correction: Correction) -> Correction:
-        return replace(correction.about(runs[best].control), bias=bias)
+        return replace(correction.about(runs[best].control), biases=fitted)
 
     def adjusted(correction: Correction) -> Correction:
         if source is None:
@@ -49,8 +54,19 @@ def with_measurements(
     tested = [] if source is None or not problem.check else [with_gradient[0], source]
     if any(_is_contradicted(problem, tilted(posterior.mean), run, runs) for run in tested):
         source = None
-    measured = Measured(biases, source is not None, adjusted)
+    measured = Measured(biases, own_limits(runs), source is not None, adjusted)
     return replace(posterior, mean=adjusted(posterior.mean), measured=measured)
+
+
+def _limit_bias(
+    posterior: ExtendedPosterior, biases: Sequence[float | None], best: int
+) -> Bias | None:
+    """About the best run, or else about the last one that has measured this limit."""
+    is_known = [bias is not None for bias in biases]
+    if not any(is_known):
+        return None
+    pivot = best if is_known[best] else int(np.flatnonzero(is_known)[-1])
+    return _fitted_bias(posterior, np.array([bias or 0.0 for bias in biases]), pivot, is_known)
 
 
 def _fitted_bias(
@@ -83,7 +99,8 @@ def _with_gradient(
     variance = problem.model.state_dot(weight, shape)
     bias = correction.bias
     if bias and not variance:
-        return replace(correction, bias=replace(bias, tilt=bias.tilt + missing))
+        tilted = replace(bias, tilt=bias.tilt + missing)
+        return replace(correction, biases=(tilted, *correction.biases[1:]))
     affine = replace(
         correction.affine,
         covectors=np.vstack([correction.affine.covectors, missing]),

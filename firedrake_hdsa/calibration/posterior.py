@@ -28,18 +28,19 @@ class Measured:
     """What the runs gave besides their states."""
 
     biases: np.ndarray  # each run's own objective less the tape's
+    limits: list[list[float | None]]  # each run's own value of each limit
     has_gradient: bool
     adjusted: Callable[[Correction], Correction]  # makes a draw agree with those
 
 
 @dataclass(frozen=True)
 class ExtendedPosterior:
-    """The gain ρ is inferred first. The paper's posterior then fits the rest, y_l − ρ S̃(z_l)."""
+    """The gain ρ is inferred first. The paper's posterior then fits the rest, which ρ leaves."""
 
     prior: ExtendedPrior
     distances: Distances
     data: Rows  # y_l
-    states: Rows  # S̃(z_l), if there is a gain
+    states: Rows  # S̃(z_l) − level, if there is a gain
     curvature: float  # the variance of δ's quadratic part, relative to L⁻¹
     gain: Gain | None
     affine: Posterior
@@ -65,9 +66,9 @@ class ExtendedPosterior:
     def sample(self, rng: np.random.Generator | None) -> Draw:
         draw = PriorSample(self.prior, rng)
         if self.gain is None:
-            return Draw(self.affine.sample(draw, self.data), None)
+            return Draw(self.affine.sample(draw, self.data))
         gain = self.gain.sample(self.prior.states, draw.rng)
-        return Draw(self.affine.sample(draw, self.data - gain * self.states), gain)
+        return Draw(self.affine.sample(draw, self.data - gain * self.states), gain, self.mean.level)
 
     @cached_property
     def typical(self) -> Rows:
@@ -103,7 +104,9 @@ class ExtendedPosterior:
         if self.gain is None:
             return factor, factor * scale
         # The runs fix δ at their own controls, whatever ρ is.
-        unseen = weight * (state - (design.vectors @ (along / eigenvalues)) @ self.states)
+        unseen = weight * (
+            state - self.mean.level - (design.vectors @ (along / eigenvalues)) @ self.states
+        )
         sums = prior.states.comm.allreduce(
             np.array([unseen[f.span].sum() for f in prior.states.fields])
         )
@@ -122,7 +125,7 @@ def condition(
     *,
     is_automatic: bool = False,
 ) -> ExtendedPosterior:
-    """``prior``, given the runs' discrepancies ``data``. A gain needs their cheap ``states``."""
+    """``prior``, given the runs' discrepancies ``data``. ``states`` are S̃(z_l) − level."""
     one_of(noise, "noise", ("L2", "nodal"))
     curvature = positive(curvature, "curvature", or_zero=True)
     time = prior.time
@@ -136,21 +139,23 @@ def condition(
 
     gain = None
     mean_gain = None
+    level: Vector | float = 0.0
     rest = data
     if prior.gain is None:
         states = np.zeros_like(data)
     else:
+        level = prior.gain.level
         if states is None:
-            states = np.array([prior.gain.model(z) for z in distances.controls])
+            states = np.array([prior.gain.model(z) - level for z in distances.controls])
         weights = whitening(design).T @ whitening(design)
         gain = Regression(prior.geometry, states, data).gain(weights, prior.gain.variances)
         mean_gain = prior.states.spread(gain.mean)
         rest = data - mean_gain * states
     with failing_together(prior.members):
         affine = Posterior(prior, design, rest, alphas, noise)
-    mean = Correction(affine.mean.about(distances.origin), mean_gain)
+    mean = Correction(affine.mean.about(distances.origin), mean_gain, level)
 
-    misfits = prior.geometry.grams(data - list(map(mean.at, distances.controls, states)))
+    misfits = prior.geometry.grams(data - list(map(mean.at, distances.controls, states + level)))
     fit = np.sqrt(np.abs(np.diag(hyperparameters.relative(misfits, energy, prior.members))))
     is_automatic = is_automatic or gain is not None
     return ExtendedPosterior(

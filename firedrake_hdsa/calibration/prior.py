@@ -1,6 +1,6 @@
 """The paper's prior with this package's additions, with given parameters or scaled to the data."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -22,24 +22,26 @@ from .variance import EvenedCovariance
 
 
 class Draw(NamedTuple):
-    """One random correction: ρ S̃(z), with ρ = ``gain``, plus an ``affine`` part."""
+    """One random correction: ``gain`` times S̃(z) − ``level``, plus an ``affine`` part."""
 
     affine: PriorSample | PosteriorSample
-    gain: Vector | None
+    gain: Vector | None = None
+    level: Vector | float = 0.0
 
     def frozen(self, z: Vector, weight: Vector) -> Correction:
-        return Correction(self.affine.frozen(z, weight), self.gain)
+        return Correction(self.affine.frozen(z, weight), self.gain, self.level)
 
 
 @dataclass(frozen=True)
 class ExtendedPrior(Prior):
-    """With a ``gain``, δ also has the part ρ S̃(z)."""
+    """With a ``gain``, δ also has the part ρ (S̃(z) − level)."""
 
     metric: ExtendedMetric
     time: TimeCorrelation
     members: MPI.Comm  # of an ensemble: their fields count like those of one list
     gain: GainPrior | None = None
     typical: Rows | None = None  # fields whose outer products sum to about L⁻¹
+    is_sized_by_centre: bool = False  # whether ζ was chosen in proportion to ‖centre‖
 
     @property
     def gamma(self) -> list[float]:
@@ -59,9 +61,9 @@ class ExtendedPrior(Prior):
     def sample(self, rng: np.random.Generator | None) -> Draw:
         affine = PriorSample(self, rng)
         if self.gain is None:
-            return Draw(affine, None)
+            return Draw(affine)
         gain = Gain(np.zeros(len(self.states.fields)), self.gain.variances)
-        return Draw(affine, gain.sample(self.states, affine.rng))
+        return Draw(affine, gain.sample(self.states, affine.rng), self.gain.level)
 
 
 @dataclass(frozen=True)
@@ -109,13 +111,14 @@ class PriorFamily:
             epsilons = self.time.per_field(epsilon, "epsilon")
             unit_energy = energy / self.time.variances.mean()
             gamma = hyperparameters.gamma(self.states, epsilons, unit_energy, self.rescale)
+        is_sized_by_centre = zeta is None
         if zeta is None:
             products = self._products(np.array([self.centre, *(controls - self.centre)]))
             zetas = hyperparameters.zeta(
                 products, hyperparameters.relative(grams, energy, self.members)
             )
             zeta = np.broadcast_to(zetas, len(self.controls.fields))
-        return self.prior(gamma, epsilon, zeta)
+        return replace(self.prior(gamma, epsilon, zeta), is_sized_by_centre=is_sized_by_centre)
 
     def _metric(self, zeta: PerField) -> ExtendedMetric:
         zetas = self.controls.layout.per_field(zeta, "zeta")

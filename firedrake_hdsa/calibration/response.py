@@ -20,6 +20,7 @@ DISCREPANCY_SHAPE_WEIGHT = 2.0  # the extra weight of a change that has the shap
 class ResponseMetric:
     """Q = [S̃′ᵀ (M + w M e eᵀ M) S̃′ + h (H + μ Ω)] / size, about the ``best`` run.
 
+    States are measured from ``level``, and controls from the problem's `Origin`.
     w is `DISCREPANCY_SHAPE_WEIGHT`.
     e is the unit field along that run's discrepancy, less its part along the state.
     h makes the second term `HESSIAN_WEIGHT` times the first along the control itself.
@@ -36,13 +37,13 @@ class ResponseMetric:
         S̃′ z at the best control: what the control makes of the state.
     """
 
-    def __init__(self, problem: CheapProblem, best: Run) -> None:
+    def __init__(self, problem: CheapProblem, best: Run, level: Vector) -> None:
         self._problem = problem
         self._dot = problem.model.state_dot
-        self._weights = _field_weights(problem.derivatives, best)
         scaling = problem.scaling
-        state = best.state - best.discrepancy
+        state = best.state - best.discrepancy - level
         data = best.discrepancy
+        self._weights = _field_weights(problem.derivatives, state, data)
         self.state_size = size = self._square(state)
         rest = data - self._dot(state, self._mass(data)) / (size or 1.0) * state
         square = self._square(rest)
@@ -50,7 +51,7 @@ class ResponseMetric:
         self._shape = self._mass(rest) * (
             0.0 if is_round_off else np.sqrt(DISCREPANCY_SHAPE_WEIGHT / square)
         )
-        self._direction = best.control * scaling.optimised
+        self._direction = (best.control - problem.origin.control) * scaling.optimised
         self.response = response = problem.point.tangent(self._direction)
         made = self._square(response)
         left = self._square(state - response)
@@ -109,11 +110,11 @@ class ResponseMetric:
         return draws[problem.model.members.rank] / np.sqrt((1 + HESSIAN_WEIGHT) * self.size)
 
 
-def _field_weights(derivatives: Derivatives, run: Run) -> Vector:
+def _field_weights(derivatives: Derivatives, state: Vector, discrepancy: Vector) -> Vector:
     """One over the squared size of each field that is read. A field's time steps share theirs."""
     model = derivatives.point.model
     states = model.states
-    rows = np.array([run.state - run.discrepancy, run.discrepancy])
+    rows = np.array([state, discrepancy])
     squares = np.einsum("fii->f", model.state_geometry.grams(rows)) * derivatives.reads
     members = model.members
     sizes = states.pooled(squares)

@@ -100,36 +100,46 @@ class Constraints:
         return len(self.equalities)
 
     def corrected(self, correction: Correction) -> Self:
-        other = copy.copy(self)
-        other.on_state = list(map(copy.copy, self.on_state))
-        for limit in other.on_state:
+        copies: dict[Part, LimitRows] = {limit: copy.copy(limit) for limit in self.limits}
+        for limit in copies.values():
             limit.correct(correction)
+        other = copy.copy(self)
+        other.limits = list(copies.values())
+        other.on_state = [copies[limit] for limit in self.on_state]
+        other._on_control = [copies.get(part, part) for part in self._on_control]
         return other
 
+    def predicted(self, z: Vector, correction: Correction) -> list[float]:
+        """The value of each limit."""
+        if not self.limits:
+            return []
+        with closing(self._point.moved(z)) as point:
+            numbers = point.numbers(correction.at(z, point.state))
+        return [numbers[t] + correction.for_target(t).bias_at(z) for t in range(1, len(numbers))]
+
     def are_kept_at_optimum(self, correction: Correction) -> bool:
-        """Whether the cheap optimum keeps the limits on the state, with this correction."""
-        if not self.on_state:
-            return True
-        point = self._point
-        values = point.numbers(correction.at(point.z, point.state))
-        return not any(limit.violation(values[limit.target]) for limit in self.on_state)
+        """Whether the cheap optimum keeps the limits that this correction changes."""
+        changed = [
+            limit
+            for limit in self.limits
+            if limit.reads_state or correction.for_target(limit.target).bias
+        ]
+        values = self.predicted(self._point.z, correction) if changed else []
+        return not any(limit.violation(values[limit.target - 1]) for limit in changed)
 
     def worst_violation(self, values: Sequence[float]) -> float:
         """Of the limits, when they have these ``values``, as a share of the limit."""
         return max((limit.violation(v) for limit, v in zip(self.limits, values)), default=0.0)
 
     def report(
-        self, at_runs: Sequence[Sequence[float]], z: Vector, correction: Correction | Vector
+        self,
+        on_tape: Sequence[Sequence[float]],
+        own: Sequence[Sequence[float | None]],
+        new: Sequence[float],
     ) -> tuple[Limit, ...]:
-        """Each limit's values ``at_runs``, and its prediction at ``z`` with this correction."""
-        if not self.limits:
-            return ()
-        with closing(self._point.moved(z)) as point:
-            if isinstance(correction, Correction):
-                correction = correction.at(z, point.state)
-            predicted = point.numbers(correction)[1:]
-        rows = zip(self.limits, zip(*at_runs), predicted)
-        return tuple(limit.report(values, value) for limit, values, value in rows)
+        """From each run's values, the tape's and the simulator's ``own``, and the ``new`` ones."""
+        rows = zip(self.limits, zip(*on_tape), zip(*own), new)
+        return tuple(limit.report(taped, given, value) for limit, taped, given, value in rows)
 
     def values(self, z: Vector) -> np.ndarray:
         z = np.clip(z, *self._box)

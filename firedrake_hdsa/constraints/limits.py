@@ -4,6 +4,7 @@ import math
 import numbers
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
+from itertools import groupby, zip_longest
 
 import numpy as np
 from pyadjoint.reduced_functional import AbstractReducedFunctional
@@ -24,7 +25,8 @@ class TapedConstraint:
     """The constraint ``lower <= G(z) <= upper``, to pass as ``constraints``.
 
     Where ``G`` reads the state, it gets the same discrepancy as the objective. So the limit is held
-    on the corrected model, and each run measures it.
+    on the corrected model. Give the simulator's own value of it as ``RunResult(limits=...)``: that
+    also corrects for what the cheap mesh loses.
 
     Parameters
     ----------
@@ -73,11 +75,13 @@ class Limit:
     lower, upper
         Its limits. One that was not given is infinite.
     measured
-        Its value at each run, with the run's state.
+        Its value at each run: the simulator's own, or else the tape's for the run's state.
     predicted
         Its value at the new control, by the corrected model.
     reads_state
-        Whether it reads the state. If not, no run corrects it.
+        Whether it reads the state. If not, only the simulator's own values correct it.
+    is_measured
+        For each run, whether the value is the simulator's own.
     """
 
     lower: float
@@ -85,12 +89,19 @@ class Limit:
     measured: tuple[float, ...]
     predicted: float
     reads_state: bool
+    is_measured: tuple[bool, ...] = ()
 
     def __str__(self) -> str:
-        measured = ", ".join(f"{value:.6g}" for value in self.measured)
-        how = "measured" if self.reads_state else "by the cheap model: it reads no listed state"
+        on_tape = "on the cheap mesh, from the run's state"
+        if not self.reads_state:
+            on_tape = "by the cheap model: it reads no listed state"
+        runs = zip_longest(self.measured, self.is_measured, fillvalue=False)
+        parts = [
+            f"{', '.join(f'{value:.6g}' for value, _ in group)} ({'measured' if own else on_tape})"
+            for own, group in groupby(runs, key=lambda run: run[1])
+        ]
         return (
-            f"[{self.lower:.6g}, {self.upper:.6g}]: {measured} ({how}), "
+            f"[{self.lower:.6g}, {self.upper:.6g}]: {', '.join(parts)}, "
             f"then {self.predicted:.6g} (predicted)"
         )
 
@@ -111,9 +122,8 @@ class LimitRows:
         self.equalities = np.full(len(self._signs), is_equality)
         self.reads_state = _reads_state(model, target)
         self._result = model.recording.targets[target]
-        if self.reads_state:
-            self.correct(Correction(Discrepancy.zero(model.controls, model.states, z)))
-        else:  # which needs no solve for the state
+        self.correct(Correction(Discrepancy.zero(model.controls, model.states, z)))
+        if not self.reads_state:  # then it needs no solve for the state
             self._branch = Branch(model.recording, model.controls, [self._result])
         # A limit of zero is judged against the change of G when the control doubles.
         change = model.controls.dot(np.abs(self.jacobian(z)[0]), np.abs(z))
@@ -121,12 +131,14 @@ class LimitRows:
 
     def correct(self, correction: Correction) -> None:
         self.corrected = CorrectedObjective(self._trail, correction, self.target)
+        self._bias = correction.for_target(self.target).bias
 
     def values(self, z: Vector) -> np.ndarray:
         if self.reads_state:
             return self._signs * (self.corrected.value(z) - self._bounds)
         number = total(self._trail.model.comm, self._branch.values(z)[self._result])
-        return self._signs * (self._functional.combined(number)[0] - self._bounds)
+        bias = self._bias.value(z) if self._bias else 0.0
+        return self._signs * (self._functional.combined(number)[0] + bias - self._bounds)
 
     def jacobian(self, z: Vector) -> Rows:
         if self.reads_state:
@@ -134,7 +146,7 @@ class LimitRows:
         values = self._branch.values(z)
         weight = self._functional.combined(total(self._trail.model.comm, values[self._result]))[1]
         gradient = self._functional.members.allreduce(weight * self._branch.gradient(values))
-        return np.outer(self._signs, gradient)
+        return np.outer(self._signs, gradient + self._bias.gradient(z) if self._bias else gradient)
 
     def factor(self, multipliers: np.ndarray) -> float:
         """That of G in Σ_i λ_i c_i."""
@@ -144,8 +156,13 @@ class LimitRows:
         """As a share of the limit."""
         return float(max(self.range[0] - value, value - self.range[1], 0.0) / self._size)
 
-    def report(self, measured: Sequence[float], predicted: float) -> Limit:
-        return Limit(*self.range, tuple(measured), predicted, self.reads_state)
+    def report(
+        self, on_tape: Sequence[float], own: Sequence[float | None], predicted: float
+    ) -> Limit:
+        """From its values at the runs: the tape's, and the simulator's ``own``."""
+        values = tuple(taped if value is None else value for taped, value in zip(on_tape, own))
+        is_measured = tuple(value is not None for value in own)
+        return Limit(*self.range, values, predicted, self.reads_state, is_measured)
 
 
 def _reads_state(model: Model, target: int) -> bool:

@@ -1,6 +1,6 @@
 """The private names of Firedrake and pyadjoint that the engine uses.
 
-If one is missing, its import or its use fails, and the plain engine takes over.
+`checks.names` lists them. If one is missing, the plain engine takes over.
 """
 
 import copy
@@ -38,15 +38,6 @@ def has_checkpoint_schedule(tape: Tape) -> bool:
 def is_pruned(tape: Tape) -> bool:
     """Recording lists each output with its time step, and ``Tape.optimize`` drops those lists."""
     return not any(step.adjoint_dependencies for step in tape.timesteps)
-
-
-def scheduled_checkpoints(tape: Tape) -> dict[BlockVariable, object]:
-    """The values that a checkpoint schedule has moved from the variables to the time steps."""
-    return {v: c for step in tape.timesteps for v, c in step._checkpoint.items() if c is not None}
-
-
-def restored(variable: BlockVariable, checkpoint: object) -> fd.Function | float:
-    return variable.output._ad_restore_at_checkpoint(checkpoint)
 
 
 def is_own_value(checkpoint: object) -> bool:

@@ -1,7 +1,8 @@
 """All that the core takes from Firedrake beyond its documented interface.
 
-There are four private names: ``_ad_solvers``, ``_J``, ``_dual_transform`` and ``_parent_mesh``. And
-there is the equation of a solve block. Without any of them, only what needs it is refused.
+The private names are ``_ad_solvers``, ``_J``, ``_dual_transform``, ``_parent_mesh``, and those of a
+schedule's checkpoints. And there is the equation of a solve block. Where one is missing, what needs
+it is refused.
 """
 
 from collections.abc import Iterator, Sequence
@@ -11,6 +12,7 @@ from typing import Any, NamedTuple
 import firedrake as fd
 import pyadjoint
 import ufl
+from pyadjoint.block_variable import BlockVariable
 
 from ..errors import HDSAError
 
@@ -84,3 +86,20 @@ def is_point_cloud(mesh: fd.MeshGeometry) -> bool:
 
 def parent_mesh(cloud: fd.MeshGeometry) -> fd.MeshGeometry:
     return _private(cloud, "_parent_mesh", "Give the data as a Function on these same points.")
+
+
+def scheduled_checkpoints(tape: pyadjoint.Tape) -> dict[BlockVariable, object]:
+    """The values that a checkpoint schedule has moved from the variables to the time steps."""
+    cure = "Use a release of firedrake-hdsa that knows this pyadjoint."
+    steps = (_private(step, "_checkpoint", cure) for step in tape.timesteps)
+    return {v: value for step in steps for v, value in step.items() if value is not None}
+
+
+def restored(variable: BlockVariable, checkpoint: object) -> fd.Function | float:
+    return variable.output._ad_restore_at_checkpoint(checkpoint)
+
+
+def mesh_with_cells(space: fd.functionspaceimpl.WithGeometry) -> fd.MeshGeometry:
+    """The mesh of an unmixed space, or the one that its points lie in."""
+    mesh = space.mesh()
+    return parent_mesh(mesh) if is_point_cloud(mesh) else mesh

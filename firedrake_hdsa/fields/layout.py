@@ -11,8 +11,9 @@ from firedrake.functionspaceimpl import WithGeometryBase
 from numpy.typing import ArrayLike
 
 from ..errors import HDSAError, positive
+from .nodes import has_point_values
 from .restricted import unrestricted
-from .vectors import Rows, Space, Vector, dot, largest, read, space_key, spans, write
+from .vectors import Rows, Space, Vector, dot, is_real, largest, read, space_key, spans, write
 
 Fields: TypeAlias = Function | Sequence[Function]
 PerField: TypeAlias = float | Sequence[float] | np.ndarray
@@ -194,3 +195,11 @@ class Layout:
 
     def noise(self, seed: int) -> Vector:
         return np.random.default_rng([seed, self.comm.rank]).standard_normal(self.size)
+
+
+def component_numbers(field: Field) -> np.ndarray:
+    """For each unknown, the component that it is a point value of, or −1 if it is none."""
+    count = field.span.stop - field.span.start
+    if is_real(field.space) or has_point_values(field.space):
+        return np.arange(count) % field.space.block_size
+    return np.full(count, -1)

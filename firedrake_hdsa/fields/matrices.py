@@ -11,7 +11,7 @@ from firedrake.petsc import PETSc
 
 from ..errors import HDSAError
 from .internals import WhiteNoiseGenerator, is_point_cloud
-from .layout import Layout
+from .layout import Layout, component_numbers
 from .linalg import MASS_PARAMETERS, Inverse, Matrix, Parameters, elliptic_parameters
 from .vectors import Action, Rows, Space, Vector, is_real, largest, read, size, space_key
 
@@ -240,6 +240,18 @@ class Geometry:
     def white_noise(self, rng: np.random.Generator) -> Vector:
         """A draw from N(0, M)."""
         return np.concatenate([matrices.white_noise(rng) for _, matrices in self.fields])
+
+    def means(self, vector: Vector) -> Vector:
+        """Each component's mean, throughout its field. Zero where unknowns are no point values."""
+        parts = []
+        for field, (span, matrices) in zip(self.layout.fields, self.fields):
+            components = component_numbers(field)
+            weights = matrices.componentwise(matrices.mass.apply, (components >= 0) * 1.0)
+            count = field.space.block_size + 1
+            terms = [np.bincount(components + 1, weights * x, count) for x in (vector[span], 1.0)]
+            integrals, volumes = self.layout.comm.allreduce(np.array(terms, dtype=float))
+            parts.append((integrals / np.where(volumes > 0, volumes, 1.0))[components + 1])
+        return np.concatenate(parts)
 
     def norm(self, vector: Vector) -> float:
         return float(np.sqrt(self.layout.dot(vector, self.mass(vector))))

@@ -8,9 +8,10 @@ import ufl
 from firedrake import Function
 
 from ..errors import warn
-from .internals import is_point_cloud, parent_mesh
-from .vectors import Space, read
+from .internals import is_point_cloud, mesh_with_cells
+from .vectors import Space, largest, read
 
+CARRIED_DISTANCE = 1e-9  # of the mesh's extent: a point that has moved less is where it was
 INWARD_SHIFT = 1e-3  # of the way to a cell's centre: more than single precision moves a wall by
 # Times the mesh's extent: data so large is likelier in other units than wider.
 MAX_EXTENT_RATIO = 8.0
@@ -66,15 +67,23 @@ def extent_of(mesh: fd.MeshGeometry) -> np.ndarray:
 
 
 class Nodes:
-    """This rank's nodes ``x`` of a space of point values. The properties are collective."""
+    """This rank's nodes ``x`` of a space of point values. The properties are collective.
 
-    def __init__(self, space: Space) -> None:
+    The points of a ``VertexOnlyMesh`` keep their places in their cells when its mesh moves, though
+    its own coordinates stay. ``follows_cells`` takes them where they are now.
+    """
+
+    def __init__(self, space: Space, *, follows_cells: bool = True) -> None:
         self.space = space
         self.comm = space.comm
         self.x = coordinates(space)
         self._is_cloud = is_point_cloud(space.mesh())
-        self.mesh = parent_mesh(space.mesh()) if self._is_cloud else space.mesh()
+        self.mesh = mesh_with_cells(space)
         self.is_manifold = self.mesh.topological_dimension < self.mesh.geometric_dimension
+        if self._is_cloud and follows_cells and not self.is_manifold:
+            carried = at_nodes(space, ufl.SpatialCoordinate(self.mesh))
+            if largest(self.comm, carried - self.x) > CARRIED_DISTANCE * self.extent.max():
+                self.x = carried
 
     @cached_property
     def inside(self) -> np.ndarray:

@@ -43,7 +43,7 @@ def gather_points(function: Function) -> tuple[np.ndarray, np.ndarray]:
 def at_same_points(space: Space, points: np.ndarray, values: np.ndarray) -> np.ndarray | None:
     """The ``values`` in the order of the space's nodes, or None if those are other points."""
     data = Points(points, values.reshape(len(points), -1))
-    return at_own_nodes(data, list(range(points.shape[1])), WalledNodes(space))
+    return at_own_nodes(data, list(range(points.shape[1])), WalledNodes(space, follows_cells=False))
 
 
 def read_samples(space: Space, data: StateData, reach: float | None) -> Vector:

@@ -61,7 +61,7 @@ class Scaling:
         image = self._solver.apply(direction)
         return image + damping * self.metric(direction) if damping else image
 
-    def _groups(self) -> list[Mask]:
+    def groups(self) -> list[Mask]:
         """Sets of unknowns that may each have their own units."""
         fields = self.layout.fields
         groups: dict[Hashable, Mask] = {}
@@ -83,7 +83,7 @@ class Scaling:
         scale = np.ones(layout.size)
         self.diagonal = mass.copy()
         self.energies: list[float] = []
-        for group in self._groups():
+        for group in self.groups():
             probe = rough * group
             if not largest(self.comm, probe):
                 continue
@@ -107,7 +107,7 @@ class Scaling:
         """The factors in Ω, which are constant on each field."""
         weights = np.ones(self.layout.size)
         smooth = self._product.inverse(self._smooth_load)
-        for group in self._groups():
+        for group in self.groups():
             probe = smooth * group * self.optimised
             if not largest(self.comm, probe):
                 continue

@@ -1,7 +1,5 @@
 """The corrected objective J(S̃(z) + δ(z), z)."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from ..errors import HDSAError
@@ -37,8 +35,7 @@ class CorrectedObjective:
     def __init__(self, base: Point | Trail, correction: Correction, target: int = 0) -> None:
         self._model = base.model
         self._trail = base if isinstance(base, Trail) else Trail(base)
-        # A run's own objective says nothing of a limit.
-        self._correction = replace(correction, bias=None) if target else correction
+        self._correction = correction.for_target(target)
         self._target = target
         self._derivatives: Derivatives | None = None
 

@@ -11,7 +11,7 @@ from ..method.discrepancy import Discrepancy
 
 @dataclass(frozen=True)
 class Bias:
-    """The simulator's own objective less the tape's, as a function of the control.
+    """The simulator's own objective or limit less the tape's, as a function of the control.
 
     With x = z − centre it is level + tilt · x + Σ_i weights_i (covectors_i · x)².
     """
@@ -36,18 +36,30 @@ class Bias:
 
 @dataclass(frozen=True)
 class Correction:
-    """The state gets δ(z) = gain ∘ S̃(z) + affine(z), and the objective gets bias(z).
+    """The state gets δ(z) = gain ∘ (S̃(z) − level) + affine(z). The paper has the last part alone.
 
-    The paper has the affine part alone.
+    ``biases`` are added to the objective, and then to each limit. None is no bias.
     """
 
     affine: Discrepancy
     gain: Vector | None = None
-    bias: Bias | None = None
+    level: Vector | float = 0.0
+    biases: tuple[Bias | None, ...] = (None,)
+
+    @property
+    def bias(self) -> Bias | None:
+        """The objective's."""
+        return self.biases[0]
+
+    def for_target(self, target: int) -> "Correction":
+        """With that limit's bias in place of the objective's."""
+        return replace(self, biases=self.biases[target : target + 1] or (None,))
 
     def at(self, z: Vector, state: Vector) -> Vector:
         """δ(z), where S̃(z) = ``state``."""
-        return self.affine(z) if self.gain is None else self.affine(z) + self.gain * state
+        if self.gain is None:
+            return self.affine(z)
+        return self.affine(z) + self.gain * (state - self.level)
 
     def bias_at(self, z: Vector) -> float:
         return 0.0 if self.bias is None else self.bias.value(z)

@@ -11,6 +11,7 @@ from pyadjoint import Control
 from pyadjoint.block_variable import BlockVariable
 
 from ..errors import HDSAError
+from ..fields.internals import mesh_with_cells
 from ..fields.layout import Layout, as_list
 from ..fields.vectors import Space, Vector, size, spans
 from .recording import Recording, Values, ancestors, descendants, outputs
@@ -123,7 +124,15 @@ class Cut:
     def _require_one_shape(self) -> None:
         """A run's state is read on the last shape that the tape gives the mesh."""
         for item in self.observed:
-            last = self._recording.moved_meshes.get(next(iter(item.space)).mesh())
+            field = next(iter(item.space))
+            mesh = mesh_with_cells(field)
+            last = self._recording.moved_meshes.get(mesh)
+            is_manifold = mesh.topological_dimension < mesh.geometric_dimension
+            if last and is_manifold and mesh is not field.mesh():
+                raise HDSAError(
+                    "The mesh moves, and is a manifold, so the places of its sensors are not "
+                    "known. Pass the field that they read as the state."
+                )
             before = outputs(ancestors(self._needed, [item.variable])) if last else None
             if before and last not in before:
                 raise HDSAError(

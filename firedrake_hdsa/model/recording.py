@@ -18,7 +18,7 @@ from pyadjoint.block_variable import BlockVariable
 from pyadjoint.placeholder import Placeholder
 
 from ..errors import HDSAError
-from ..fields.internals import equation_of, get_solve_blocks
+from ..fields.internals import equation_of, get_solve_blocks, restored, scheduled_checkpoints
 from ..fields.vectors import Vector, anywhere, from_number, read
 
 Values: TypeAlias = dict[BlockVariable, Vector]
@@ -136,7 +136,12 @@ class Recording:
         controls: Sequence[BlockVariable],
         comm: MPI.Comm,
     ) -> None:
-        blocks = list(tape.get_blocks())
+        # A block that makes no new value only looks on, as one that writes diagnostics does.
+        blocks = [
+            block
+            for block in tape.get_blocks()
+            if not set(block.get_outputs()).issubset(block.get_dependencies())
+        ]
         if not blocks:
             raise HDSAError(
                 "The tape is empty. Call continue_annotation() before the script solves and "
@@ -159,6 +164,7 @@ class Recording:
         self.is_replayed = tape.recompute_count > 0
         self.all_blocks = blocks[: max(blocks.index(self.producers[v]) for v in targets) + 1]
         self.given: Values = {}
+        self._set_aside = scheduled_checkpoints(tape)
         self.reads = self._find_reads()
         with set_working_tape(tape):
             solves = set(get_solve_blocks())
@@ -236,6 +242,8 @@ class Recording:
         return other
 
     def _saved(self, variable: BlockVariable) -> Numeric:
+        if variable.checkpoint is None and variable in self._set_aside:
+            return restored(variable, self._set_aside[variable])
         if is_mesh(variable) and isinstance(variable.checkpoint, fd.Function):
             return variable.checkpoint  # to ask for its saved output would move the mesh
         return variable.saved_output

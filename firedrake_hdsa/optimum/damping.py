@@ -50,6 +50,7 @@ class Convergence:
     """How far ``optimum`` is from a strict minimum.
 
     ``start`` is the control as it was recorded, and ``replayed`` whether the tape has run since.
+    ``resolution`` is the length of a step that changes J no more than the solvers' error does.
 
     Attributes
     ----------
@@ -76,14 +77,19 @@ class Convergence:
         optimum: Vector,
         start: Vector,
         replayed: bool,
+        resolution: float,
     ) -> None:
         self._quadratic = quadratic
         self._scaling = scaling
+        self.resolution = resolution
         gradient = quadratic.active.residual
         slope = scaling.dual_length(gradient)
         size = scaling.length(optimum)
         way = scaling.length(optimum - start)
-        self.start_is_known = way > SAME_START_DISTANCE * size
+        if max(slope, size) <= resolution:  # the optimum is zero, and the gradient is round-off
+            slope = 0.0
+            size = 0.0
+        self.start_is_known = way > max(resolution, SAME_START_DISTANCE * size)
         way = way if self.start_is_known else size
         self.radius = max(way, size) or np.inf
         self.least_convexity = max(slope / self.radius, SINGULAR_CONVEXITY)

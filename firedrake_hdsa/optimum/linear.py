@@ -38,7 +38,7 @@ def perturbation_by(derivatives: Derivatives, correction: Correction) -> Vector:
     affine = correction.affine
     extra: Vector | float = 0.0
     if correction.gain is not None:
-        affine = replace(affine, offset=affine.offset + correction.gain * point.state)
+        affine = replace(affine, centre=point.z, offset=correction.at(point.z, point.state))
         extra = point.adjoint(correction.gain * derivatives.state_gradient)
     if correction.bias is not None:
         extra = extra + correction.bias.gradient(point.z)

@@ -5,6 +5,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
+import numpy as np
+
 from ..constraints.bounds import Box
 from ..constraints.constraints import AnyConstraint, Constraints
 from ..constraints.feasible import FeasibleSet
@@ -15,7 +17,10 @@ from ..hessian.solver import HessianSolver
 from ..model.correction import Correction
 from ..model.objective import Derivatives, Point
 from .damping import CONVERGED_SHAPE_FALL, Convergence
+from .origin import Origin, find_origin
 from .quadratic import QuadraticModel
+
+SOLVER_ACCURACY = 1e-7  # of the state: Firedrake's default solvers promise no more
 
 
 @dataclass(frozen=True)
@@ -63,13 +68,25 @@ class CheapProblem:
     def convergence(self) -> Convergence:
         """How far z̃ is from a strict minimum. This takes solves with the Hessian."""
         model = self.model
+        state = self.point.state
+        energy = abs(model.state_dot(state, self.derivatives.state_hessian(state)))
+        resolution = SOLVER_ACCURACY * np.sqrt(energy)
         return Convergence(
-            self.quadratic, self.scaling, self.optimum, model.recorded_control, model.is_replayed
+            self.quadratic,
+            self.scaling,
+            self.optimum,
+            model.recorded_control,
+            model.is_replayed,
+            resolution,
         )
 
+    @cached_property
+    def origin(self) -> Origin:
+        return find_origin(self.derivatives, self.scaling)
+
     def corrected(self, correction: Correction) -> "CheapProblem":
-        """The same problem, but with this correction in its limits on the state."""
-        if not self.feasible.constraints.on_state:
+        """The same problem, but with this correction in its limits."""
+        if not (self.feasible.constraints.on_state or any(correction.biases[1:])):
             return self
         other = copy.copy(self)
         other.convergence = self.convergence

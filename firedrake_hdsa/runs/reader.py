@@ -24,7 +24,8 @@ PRINTING_ERROR = 1e-3  # of the objective, as when it is printed to three digits
 class RunReader:
     """Makes a `Run` of what the user gives. ``derivatives`` are those at the cheap optimum.
 
-    ``violation`` says how far some values of the limits pass them. ``check`` turns warnings on.
+    ``is_taped`` says which constraints are limits, and ``violation`` how far some values of those
+    pass them. ``check`` turns warnings on.
 
     Attributes
     ----------
@@ -33,8 +34,13 @@ class RunReader:
     """
 
     def __init__(
-        self, derivatives: Derivatives, violation: Callable[[Sequence[float]], float], check: bool
+        self,
+        derivatives: Derivatives,
+        is_taped: Sequence[bool],
+        violation: Callable[[Sequence[float]], float],
+        check: bool,
     ) -> None:
+        self._is_taped = is_taped
         self._derivatives = derivatives
         self._point = derivatives.point
         self._model = model = derivatives.point.model
@@ -63,8 +69,23 @@ class RunReader:
         weight = self._derivatives.state_gradient if self._check and not self._has_read else None
         with failing_together(self._model.members), self._model.shapes.placed(control):
             data = read_result(self.shape, given, name, weight)
+            self._own_limits(data)
         self._has_read = True
         return data
+
+    def _own_limits(self, data: RunData) -> list[float | None]:
+        """One for each limit. A study with no limits may well use runs that have some."""
+        count = sum(self._is_taped)
+        if data.limits is None or not count:
+            return [None] * count
+        if len(data.limits) == len(self._is_taped):
+            return [value for value, is_taped in zip(data.limits, self._is_taped) if is_taped]
+        if len(data.limits) != count:
+            raise HDSAError(
+                f"A run gives {len(data.limits)} limit(s), but {count} constraint(s) are a "
+                "TapedConstraint. Give a value or None for each, in their order."
+            )
+        return data.limits
 
     def observe(self, control: Vector, data: RunData, near: Point | None = None) -> Run:
         """y = S(z) − S̃(z) and the true objective, from the expensive model's state S(z)."""
@@ -77,17 +98,29 @@ class RunReader:
             discrepancy = state - point.state
             with failing_together(model.members):
                 own, *others = point.replay.numbers(discrepancy)
-        limits = [f.combined(number)[0] for f, number in zip(model.functionals[1:], others)]
+        own_limits = self._own_limits(data)
         on_tape = model.functional.combined(own)[0]
-        kinds = data.objective is None, data.gradient is None
+        kinds = tuple(item is None for item in (data.objective, data.gradient, *own_limits))
         if len(set(model.members.allgather(kinds))) > 1:
-            raise HDSAError("Only some members gave an objective or a gradient. Give all, or none.")
+            raise HDSAError(
+                "Only some members gave an objective, a gradient or a limit. Give all, or none."
+            )
+        limits = []
+        biases = []
+        for functional, number, value in zip(model.functionals[1:], others, own_limits):
+            taped = functional.combined(number)[0]
+            if value is not None:
+                value = functional.combined(value / float(functional.local.scale))[0]
+            limits.append(taped if value is None else value)
+            biases.append(None if value is None else value - taped)
         scale = float(model.functional.local.scale)
         objective, weight = model.functional.combined(
             own if data.objective is None else data.objective / scale
         )
         data = replace(data, fields=fields)
-        run = Run(control, state, discrepancy, objective, data, limits, self._violation(limits))
+        run = Run(
+            control, state, discrepancy, objective, data, limits, biases, self._violation(limits)
+        )
         if data.objective is not None:
             run = replace(run, bias=objective - on_tape)
         if data.gradient is not None:

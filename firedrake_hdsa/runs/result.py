@@ -1,6 +1,7 @@
-"""All that one run of the simulator gives: its state, and perhaps its objective and gradient."""
+"""All that one run of the simulator gives: its state, and perhaps its own numbers."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import SupportsFloat, cast
 
@@ -31,6 +32,9 @@ class RunResult:
     gradient
         The derivative of that by the control: a Cofunction, or its L² representer in any form that
         `as_function` reads. A list where there are several controls. A shape needs a Cofunction.
+    limits
+        The simulator's own value of each `TapedConstraint`, in their order and times ``G.scale``.
+        None stands for one that it did not measure. Other constraints are left out, or have None.
 
     Examples
     --------
@@ -42,6 +46,7 @@ class RunResult:
     _: KW_ONLY
     objective: SupportsFloat | None = None
     gradient: StateData = None
+    limits: Sequence[SupportsFloat | None] | None = None
 
 
 @dataclass(frozen=True)
@@ -51,11 +56,12 @@ class RunData:
     fields: StateVectors
     objective: float | None = None
     gradient: Vector | None = None
+    limits: list[float | None] | None = None
 
     def as_given(self, shape: StateShape) -> StateData:
         """As a user would pass it."""
         state = as_state(shape.layout, self.fields)
-        if self.objective is None and self.gradient is None:
+        if self.objective is None and self.gradient is None and self.limits is None:
             return state
         controls = shape.controls
         gradient = None
@@ -63,7 +69,7 @@ class RunData:
             gradient = controls.functions(Geometry(controls).mass(self.gradient), dual=True)
         elif self.gradient is not None:
             gradient = controls.functions(self.gradient)
-        return RunResult(state, objective=self.objective, gradient=gradient)
+        return RunResult(state, objective=self.objective, gradient=gradient, limits=self.limits)
 
 
 def read_result(
@@ -71,25 +77,37 @@ def read_result(
 ) -> RunData:
     """Checked. Without an objective, ``weight`` shows where a loss of detail would matter."""
     result = given if isinstance(given, RunResult) else RunResult(given)
-    objective = None if result.objective is None else _number(shape, result.objective, name)
+    objective = (
+        None
+        if result.objective is None
+        else _number(shape, result.objective, f"{name} has the objective")
+    )
     fields = read_state(shape, result.state, name, weight if objective is None else None)
     try:
         gradient = None if result.gradient is None else _representer(shape, result.gradient)
     except HDSAError as error:
         raise HDSAError(f"{name} has a gradient that cannot be read: {error}") from None
-    return RunData(fields, objective, gradient)
+    return RunData(fields, objective, gradient, _limits(shape, result.limits, name))
 
 
-def _number(shape: StateShape, value: SupportsFloat, name: str) -> float:
+def _limits(
+    shape: StateShape, given: Sequence[SupportsFloat | None] | None, name: str
+) -> list[float | None] | None:
+    if given is None:
+        return None
+    if not isinstance(given, (list, tuple, np.ndarray)):
+        raise HDSAError(f"{name} has limits={given!r}. Give a list, in the constraints' order.")
+    return [None if v is None else _number(shape, v, f"{name} has the limit") for v in given]
+
+
+def _number(shape: StateShape, value: SupportsFloat, subject: str) -> float:
     try:
         number = float(value)
     except (TypeError, ValueError):
         number = math.nan
     numbers = shape.layout.comm.allgather(number)
     if not np.allclose(numbers, numbers[0], atol=0) or math.isinf(numbers[0]):
-        raise HDSAError(
-            f"{name} has the objective {value!r}. Give one finite number, the same on all ranks."
-        )
+        raise HDSAError(f"{subject} {value!r}. Give one finite number, the same on all ranks.")
     return numbers[0]
 
 

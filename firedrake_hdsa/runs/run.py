@@ -23,7 +23,8 @@ class Run:
     discrepancy: Vector
     objective: float  # the simulator's own if it was given, else the tape's for this state
     data: RunData  # as it was given
-    limits: list[float]  # the value of each TapedConstraint
+    limits: list[float]  # of each TapedConstraint: likewise the simulator's own, or the tape's
+    limit_biases: list[float | None]  # the simulator's own less the tape's
     violation: float  # of the worst of them, as a share of its limit
     bias: float | None = None  # the simulator's own objective less the tape's
     gradient: Vector | None = None
@@ -52,3 +53,11 @@ def common_discrepancies(states: Layout, runs: Sequence[Run]) -> Rows:
     """The runs' discrepancies. A field that any run leaves out is zero in all of them."""
     is_given = np.all([[part is not None for part in run.data.fields] for run in runs], axis=0)
     return np.where(states.spread(is_given), [run.discrepancy for run in runs], 0.0)
+
+
+def own_limits(runs: Sequence[Run]) -> list[list[float | None]]:
+    """For each run, the simulator's own value of each limit, or None where it gave none."""
+    return [
+        [None if bias is None else value for value, bias in zip(run.limits, run.limit_biases)]
+        for run in runs
+    ]

@@ -8,7 +8,7 @@ from firedrake import Function
 from ..errors import HDSAError, positive
 from ..fields.data import Name, StateData, Time
 from ..fields.evaluation import from_nodes, on_each_side, on_same_mesh
-from ..fields.internals import is_point_cloud
+from ..fields.internals import is_point_cloud, mesh_with_cells
 from ..fields.layout import Layout
 from ..fields.nodes import Nodes, extent_of, nodal_space
 from ..fields.vectors import Space, Vector, anywhere, is_real, largest, read, space_key
@@ -68,7 +68,7 @@ def as_function(
     layout = Layout(V)
     is_series = isinstance(time, (list, tuple, range, np.ndarray))
     reach = None if max_distance is None else positive(max_distance, "max_distance")
-    places = {f.space.mesh(): read(f.space.mesh().coordinates) for f in layout.fields}
+    places = {f.space.mesh(): read(mesh_with_cells(f.space).coordinates) for f in layout.fields}
 
     def function(parts: list[StateData]) -> Function:
         vectors = [read_field(f.space, part, reach) for f, part in zip(layout.fields, parts)]
@@ -93,7 +93,7 @@ def require_same_place(data: StateData) -> None:
     then = getattr(data.dat, COORDINATES_ATTRIBUTE, None) if isinstance(data, Function) else None
     if then is None:
         return
-    mesh = data.function_space().mesh()
+    mesh = mesh_with_cells(data.function_space())
     if (
         largest(mesh.comm, then - read(mesh.coordinates))
         > COORDINATE_TOLERANCE * extent_of(mesh).max()

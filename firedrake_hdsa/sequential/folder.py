@@ -2,7 +2,8 @@
 
 A finished run is the directory ``run-NNNN``, and a control whose state is still to come, or could
 not be read, is ``waiting-NNNN``. Each is written under ``unfinished`` and then renamed, so it is
-whole or absent, and two jobs cannot take one name.
+whole or absent, and two jobs cannot take one name. That needs no lock, which a network file system
+may lack.
 """
 
 import errno
@@ -53,6 +54,9 @@ def _flush(*paths: Path) -> None:
         descriptor = os.open(path, os.O_RDONLY)
         try:
             os.fsync(descriptor)
+        except OSError as error:  # some network file systems cannot flush a directory
+            if not (path.is_dir() and error.errno in (errno.EINVAL, errno.ENOTSUP)):
+                raise
         finally:
             os.close(descriptor)
 
@@ -160,7 +164,7 @@ class Folder:
                 for (name, space), vector in zip(self._spaces.items(), vectors)
                 if vector is not None
             }
-            write_functions(draft, functions, data.objective)
+            write_functions(draft, functions, data.objective, data.limits)
         yield draft
         if self._comm.rank == 0:
             shutil.rmtree(draft, ignore_errors=True)
@@ -171,18 +175,23 @@ class Folder:
         """Under ``number``, or else under the next free one."""
         taken = [n for kind in ("run", "waiting") for names in self._names(kind) for n in names]
         free = max(taken, default=-1) + 1
+        other = "waiting" if kind == "run" else "run"
 
         def rename() -> tuple[int, Path]:
             _flush(*draft.rglob("*"), draft)
+            path = draft
             for candidate in itertools.chain(
                 [] if number is None else [number], itertools.count(free)
             ):
                 try:
-                    path = draft.rename(self.path / f"{kind}-{candidate:04d}")
-                    break
+                    path = path.rename(self.path / f"{kind}-{candidate:04d}")
                 except OSError as error:
                     if error.errno not in (errno.ENOTEMPTY, errno.EEXIST):
                         raise
+                    continue
+                # Another job may have given this number to an entry of the other kind meanwhile.
+                if candidate == number or not (self.path / f"{other}-{candidate:04d}").exists():
+                    break
             _flush(self.path)
             return candidate, path
 
@@ -269,5 +278,5 @@ class Folder:
         control = whole("control")
         if control is None:
             raise HDSAError(f"{path} lacks a control of this problem. Use another folder.")
-        data = RunData(parts("state"), contents.objective, whole("gradient"))
+        data = RunData(parts("state"), contents.objective, whole("gradient"), contents.limits)
         return Entry(number, path, control, data, self._on_root((path / "output").is_dir))

@@ -13,11 +13,29 @@ from mpi4py import MPI
 from ..errors import HDSAError
 from ..support.ensemble import failing_together
 
-# What MPI's launchers tell a rank of its job. A second mpirun that finds these exits at once.
-OWN_JOB = re.compile(
-    r"(PMIX?|HYDRA|ORTE|OPAL|PRTE(?!_MCA))_.*|OMPI_(?!MCA_|ALLOW_).*|MPI_LOCAL.*"
-    r"|OMPI_MCA_(orte|ess|pmix|initial_wdir|cpu_type|num_procs|shmem_RUNTIME|mpi_oversub).*"
+# The variables by which a launcher tells a process which rank of which job it is. A second launcher
+# that finds them exits at once, or keeps to this rank's cores. All others are the user's settings.
+RANK_VARIABLES = (
+    # Open MPI
+    r"OMPI_(COMM_WORLD_.*|UNIVERSE_SIZE|APP_CTX_NUM_PROCS|NUM_APP_CTX|FIRST_RANKS)",
+    r"OMPI_(COMMAND|ARGV|FILE_LOCATION|WORLD_.*|VERSION|TOOL_NAME)",
+    r"OMPI_MCA_(ess|ess_base_.*|pmix|initial_wdir|cpu_type|num_procs)",
+    r"OMPI_MCA_(mpi_oversubscribe|shmem_RUNTIME_QUERY_hint)",
+    r"OMPI_MCA_orte_(app_num|ess_.*|.*_uri|.*_session_dir|launch|num_nodes|num_restarts)",
+    r"OMPI_MCA_orte_(bound_at_launch|base_applied_binding|precondition_transports)",
+    r"ORTE_SCHIZO_DETECTION|PRTE_LAUNCHED|OPAL_USER_PARAMS_GIVEN",
+    # PMIx and PMI, by which the ranks reach the launcher
+    r"PMIX_(RANK|NAMESPACE|ID|HOSTNAME|VERSION|SERVER_.*|SYSTEM_TMPDIR|DSTORE_.*)",
+    r"PMIX_(GDS_MODULE|SECURITY_MODE|PTL_MODULE|BFROP_BUFFER_TYPE|PARAM_FILE_PASSED)",
+    r"PMI_(RANK|SIZE|FD|PORT|ID|JOBID|SPAWNED|CONTROL_.*|SHARED_SECRET)",
+    r"PMI_(LOCAL_RANK|LOCAL_SIZE|UNIVERSE_SIZE|HOSTNAME)",
+    # MPICH
+    r"MPI_LOCAL(RANKID|NRANKS)|HYDI_CONTROL_FD|HYDRA_USER_PROVIDED_BINDING",
+    # Slurm's step. The allocation, SLURM_JOB_*, stays: srun and mpirun need it.
+    r"SLURM_(PROCID|LOCALID|NODEID|GTIDS|TASK_PID|STEPID|STEP_.*|SRUN_COMM_.*|LAUNCH_NODE_IPADDR)",
+    r"SLURM_((CPU|MEM)_BIND(_.*)?|PMIXP_.*|PMIX_MAPPING_SERV|PMI2_.*)",
 )
+OWN_RANK = re.compile("|".join(RANK_VARIABLES))
 LOG_LINES_SHOWN = 20  # lines of the log that an error shows
 POLL_SECONDS = 0.05  # seconds between a waiting rank's looks
 
@@ -79,7 +97,7 @@ def launch(
 
 def _run(words: list[str], cwd: Path, log: Path, env: Mapping[str, str], cores: set[int]) -> None:
     """``cores`` are those of all ranks. The command would otherwise be bound to rank 0's."""
-    inherited = {key: value for key, value in os.environ.items() if not OWN_JOB.fullmatch(key)}
+    inherited = {key: value for key, value in os.environ.items() if not OWN_RANK.fullmatch(key)}
     own = os.sched_getaffinity(0) if cores else cores
     try:
         with log.open("w") as file:

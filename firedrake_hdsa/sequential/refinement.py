@@ -22,7 +22,7 @@ class Refinement:
         The measured or predicted objective of ``control``.
     runs
         The (control, high-fidelity state) pairs, in the problem's own spaces. A state that came
-        with an objective or a gradient is a `RunResult`.
+        with an objective, a gradient or limits is a `RunResult`.
     objectives
         The true objective of each run, times ``Jhat.scale``: the simulator's own if it gave one.
     failure
@@ -34,7 +34,7 @@ class Refinement:
     reason
         Why the loop ended, as a sentence.
     limits
-        A `Limit` for each `TapedConstraint`, with its measured and predicted values.
+        A `Limit` for each `TapedConstraint`, with its value at each run and its prediction.
     best
         The index of the best run: the least objective among those that keep the limits, or else the
         nearest to keeping them.

@@ -3,7 +3,7 @@
 There is one file ``part-K.h5`` for each mesh, since meshes often share a name.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
@@ -21,9 +21,10 @@ from ..fields.nodes import cell_centres, coordinates, extent_of, interior_space
 from ..fields.vectors import Space, Vector, anywhere, is_real, read, write
 from ..runs.door import files
 
-FORMAT = 2
+FORMAT = 3
 _VERSION = "firedrake_hdsa_format"
 _OBJECTIVE = "firedrake_hdsa_objective"
+_LIMITS = "firedrake_hdsa_limits"  # NaN is one that was not measured
 
 
 @dataclass(frozen=True)
@@ -42,11 +43,15 @@ def _label(space: Space) -> str:
 class Contents(NamedTuple):
     functions: dict[str, Stored]
     objective: float | None
+    limits: list[float | None] | None
     version: int
 
 
 def write_functions(
-    folder: Path, functions: Mapping[str, fd.Function], objective: float | None = None
+    folder: Path,
+    functions: Mapping[str, fd.Function],
+    objective: float | None = None,
+    limits: Sequence[float | None] | None = None,
 ) -> None:
     by_mesh: dict[fd.MeshGeometry, list[str]] = {}
     for name, function in functions.items():
@@ -56,6 +61,8 @@ def write_functions(
             file.set_attr("/", _VERSION, FORMAT)
             if objective is not None:
                 file.set_attr("/", _OBJECTIVE, objective)
+            if limits:
+                file.set_attr("/", _LIMITS, np.array(limits, dtype=float))
             for name in names:
                 _write_function(file, name, functions[name])
 
@@ -83,9 +90,10 @@ def _write_function(file: fd.CheckpointFile, name: str, function: fd.Function) -
 
 
 def _version(path: Path) -> int | None:
-    # PETSc does not recover from opening a damaged file, so look first.
+    # PETSc does not recover from opening a damaged file, so look first. A finished file never
+    # changes, so it needs no lock, which a network file system may refuse.
     try:
-        with h5py.File(path, "r") as file:
+        with h5py.File(path, "r", locking=False) as file:
             return int(file.attrs[_VERSION])
     except (OSError, KeyError):
         return None
@@ -95,6 +103,7 @@ def read_functions(folder: Path, comm: MPI.Comm) -> Contents:
     parts = [] if comm.rank else [(p, _version(p)) for p in sorted(folder.glob("part-*.h5"))]
     found = {}
     objective = None
+    limits = None
     version = FORMAT
     for path, version in comm.bcast(parts):
         if version is None:
@@ -108,6 +117,8 @@ def read_functions(folder: Path, comm: MPI.Comm) -> Contents:
             mesh = None
             if file.has_attr("/", _OBJECTIVE):
                 objective = float(file.get_attr("/", _OBJECTIVE))
+            if file.has_attr("/", _LIMITS):
+                limits = [None if np.isnan(x) else float(x) for x in file.get_attr("/", _LIMITS)]
             # The file cannot be closed while one of its groups is held.
             for name in list(file.h5pyfile["/firedrake_hdsa"]):
                 group = f"/firedrake_hdsa/{name}"
@@ -120,7 +131,7 @@ def read_functions(folder: Path, comm: MPI.Comm) -> Contents:
                 else:
                     data = tuple(file.h5pyfile[group][key][...] for key in ("points", "values"))
                 found[name] = Stored(data, attributes["unknowns"], attributes.get("element"))
-    return Contents(found, objective, version)
+    return Contents(found, objective, limits, version)
 
 
 class Restorer:

@@ -8,8 +8,9 @@ import numpy as np
 from ..calibration.gain import Regression
 from ..calibration.hyperparameters import LEAST_SQUARED_NORM
 from ..calibration.posterior import ExtendedPosterior
+from ..calibration.prior import ExtendedPrior
 from ..errors import warn
-from ..fields.vectors import Vector, anywhere, largest
+from ..fields.vectors import Rows, Vector, anywhere, largest
 from ..hessian.solver import SCALING_TOLERANCE
 from ..model.corrected import CorrectedObjective
 from ..model.objective import Point
@@ -18,6 +19,7 @@ from .prediction import INTERVAL_DEVIATIONS, Prediction, faster_growth, growth, 
 
 MAX_FIT_ERROR = 0.25  # the relative error at a run above which the user is warned
 SOLVER_ERROR = 1e-6  # a discrepancy this small against the state is none
+OFFSET_RATIO = 10.0  # a control's size over its variation, at which that size says nothing
 LARGE_DISCREPANCY = 0.1  # of the state: a discrepancy that is worth correcting
 # Of the state: a discrepancy that has a warning of its own, as a likely mistake.
 IMPLAUSIBLE_DISCREPANCY = 5.0
@@ -54,6 +56,29 @@ def check_fit(posterior: ExtendedPosterior) -> bool:
             "they do, the discrepancy is far from affine: drop the far runs."
         )
     return bool(fit.max() <= MAX_FIT_ERROR)
+
+
+def check_zero(problem: CheapProblem, prior: ExtendedPrior, controls: Rows) -> None:
+    """Warn if ζ was sized by a field of the control that is mostly an offset of its units.
+
+    ``controls`` are those of the runs.
+    """
+    if not prior.is_sized_by_centre:
+        return
+    grams = problem.model.control_geometry.grams
+    sizes = grams(prior.centre[None])[:, 0, 0]
+    moves = np.einsum("fii->fi", grams(controls - prior.centre)).max(axis=1)
+    is_offset = sizes > OFFSET_RATIO**2 * moves
+    if is_offset.any():
+        variations = grams((prior.centre - problem.origin.control)[None])[:, 0, 0]
+        is_offset &= (sizes > OFFSET_RATIO**2 * variations) & (variations > SOLVER_ERROR**2 * sizes)
+    if is_offset.any():
+        warn(
+            f"The result depends on the zero of the control's units: field {is_offset.argmax()} is "
+            f"over {OFFSET_RATIO:g} times as far from zero as from the value at which it rests, "
+            "and the paper's prior takes zeta from the distance to zero. Give the prior a zeta, or "
+            "use the automatic posterior, as method='reoptimize' does."
+        )
 
 
 def check_loss(problem: CheapProblem, posterior: ExtendedPosterior, z: Vector) -> None:

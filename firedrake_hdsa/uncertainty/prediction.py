@@ -89,7 +89,9 @@ def predict(base: Point, posterior: ExtendedPosterior, z: Vector) -> Prediction:
     is_sure = False
     if not posterior.has_slope:
         first = posterior.states[0]
-        extra = faster_growth(model, first, posterior.data[0], point.state - first)
+        extra = faster_growth(
+            model, first, posterior.data[0], point.state - posterior.mean.level - first
+        )
         faster = max(0.0, model.state_dot(derivatives.state_gradient, extra))
         is_sure = _is_pure_gain(model, first, posterior.data[0])
     top = value + faster + math.hypot(margin, INTERVAL_DEVIATIONS**2 * rise)

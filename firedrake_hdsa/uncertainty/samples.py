@@ -20,6 +20,7 @@ from ..optimum.problem import CheapProblem
 from ..optimum.quadratic import TruncatedModel
 from ..optimum.reoptimize import reoptimize
 from ..support.reporting import progress_bar
+from .diagnosis import check_zero
 
 
 def sample_optima(
@@ -32,6 +33,9 @@ def sample_optima(
 ) -> list[Vector]:
     prior = source.prior if isinstance(source, ExtendedPosterior) else source
     members = problem.model.members
+    if problem.check:
+        runs = source.controls if isinstance(source, ExtendedPosterior) else prior.centre[None]
+        check_zero(problem, prior, runs)
     subspace = truncated(problem, prior.metric.covariance, rank)
     if members.size > 1:  # each member's discrepancy is independent of the others'
         rng = child_generator(rng, problem.model.comm).spawn(members.size)[members.rank]

@@ -1,10 +1,14 @@
 """The private names of Firedrake and pyadjoint that the fast engine relies on."""
 
+import inspect
+import re
+
 import pytest
 from firedrake import *
 from firedrake.adjoint import *
 from helpers import recording
 
+from firedrake_hdsa.checks import names
 from firedrake_hdsa.engine import internals
 
 
@@ -27,7 +31,6 @@ def test_the_private_names_have_not_moved():
     block = tape.get_blocks()[-1]
     assert isinstance(block, internals.ReusedSolveBlock) and internals.is_linear_solver(block)
     assert not internals.has_checkpoint_schedule(tape)
-    assert internals.scheduled_checkpoints(tape) == {}
     assert internals.compiler_parameters(block.lhs) == compiler
     assert internals.preconditioning_form(block).equals(2 * a)
     assert not internals.is_pruned(tape)
@@ -42,3 +45,11 @@ def test_the_private_names_have_not_moved():
     assert [indices for indices, _ in internals.split_form(TestFunctions(V * V)[1] * dx)][-1] == (
         1,
     )
+
+
+@pytest.mark.quick
+def test_each_private_name_that_is_used_is_probed():
+    probed = " ".join(names.PRIVATE_NAMES.values())
+    used = set(re.findall(r'[." ](_[A-Za-z]\w+)', inspect.getsource(internals)))
+    assert not names.missing_names() and len(used) > 10
+    assert {name for name in used if name not in probed} == {"_cache"}  # which has a default

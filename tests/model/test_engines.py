@@ -12,6 +12,7 @@ from pyadjoint.placeholder import Placeholder
 from pyadjoint.reduced_functional import AbstractReducedFunctional
 
 from firedrake_hdsa import HDSAError, OptimumSensitivity, update_control
+from firedrake_hdsa.checks import names
 from firedrake_hdsa.engine import internals
 from scripts import Square, diffusion, linear, square, tracking, wave
 
@@ -125,17 +126,36 @@ def test_a_placeholder_for_the_initial_guess(V):
     assert error(*images) < 1e-3
 
 
-@pytest.mark.parametrize(
-    "name", ["has_checkpoint_schedule", "SolveBlock", "compiler_parameters", "boundary_data"]
-)
+@pytest.mark.parametrize("name", ["adjoint_utils.blocks.SubfunctionBlock", "bcs._original_arg"])
 def test_a_firedrake_that_lacks_a_private_name(V, name, monkeypatch):
     def source(z):
         return linear(V, z, 0.0, DirichletBC(V, 0.5, 1))
 
     expected, _, optimum = updated(V, source)
-    monkeypatch.delattr(internals, name)
+    attributes = names._attributes
+    if name.startswith("bcs"):
+        monkeypatch.setattr(names, "_attributes", lambda m: attributes(m) - {"._original_arg"})
+    else:
+        monkeypatch.delattr(f"firedrake.{name}")
     found, summary, _ = updated(V, source)
-    assert error(found, expected, optimum) < 1e-3 and name in summary.engine_reason
+    assert error(found, expected, optimum) < 1e-3
+    assert summary.engine == "pyadjoint" and name.split(".")[-1] in summary.engine_reason
+
+
+def test_a_firedrake_that_records_a_solve_as_another_kind_of_block(V, monkeypatch):
+    expected, _, optimum = updated(V)
+    monkeypatch.setattr(internals, "SolveBlock", type("OldSolveBlock", (), {}))
+    found, summary, _ = updated(V)
+    assert error(found, expected, optimum) < 1e-3 and "not know a solve" in summary.engine_reason
+
+
+@pytest.mark.parametrize(
+    "place", ["fast.FastEngine.replay", "solve.solves.SolveNode.evaluate", "read.graph.Graph.split"]
+)
+def test_a_fault_in_the_fast_engine_reaches_the_caller(V, place, monkeypatch):
+    monkeypatch.setattr(f"firedrake_hdsa.engine.{place}", lambda self, *_: self.mispelt)
+    with pytest.raises(AttributeError, match="mispelt"):
+        updated(V)
 
 
 def test_the_argument_and_an_unknown_wrapper(V):

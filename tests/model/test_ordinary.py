@@ -126,3 +126,34 @@ def test_a_solve_with_variable_bounds_is_never_taken_in_silence(V):
         Jhat = ReducedFunctional(cost(u, z, 1.0), Control(z))
     with pytest.raises((HDSAError, HDSAWarning), match="does not record the bounds of a solve"):
         OptimumSensitivity(Jhat, z, u)
+
+
+class Diagnostic(Block):
+    """It looks at the adjoint of a Function. Its output is none, or that Function unchanged."""
+
+    def __init__(self, function, has_output):
+        super().__init__()
+        self.add_dependency(function)
+        if has_output:
+            self.add_output(function.block_variable)
+
+    def recompute_component(self, inputs, block_variable, *_):
+        return block_variable.checkpoint
+
+    def evaluate_adj_component(self, *_):
+        return None
+
+
+@pytest.mark.parametrize("engine", ["fast", "pyadjoint"])
+@pytest.mark.parametrize("has_output", [False, True])
+def test_a_block_that_only_writes_diagnostics(has_output, engine):
+    V = FunctionSpace(UnitIntervalMesh(6), "CG", 1)
+    z, u, v = Function(V).assign(0.5), Function(V), TestFunction(V)
+    with recording() as tape:
+        control = Control(z)
+        tape.add_block(Diagnostic(z, has_output))
+        solve((u.dx(0) * v.dx(0) + (u - z) * v) * dx == 0, u)
+        tape.add_block(Diagnostic(u, has_output))
+        Jhat = ReducedFunctional(assemble(((u - 1) ** 2 + z**2) * dx), control)
+    new = update_control(Jhat, z, u, [(z, Function(V).assign(0.51))], engine=engine)
+    assert errornorm(Constant(0.495), new) < 1e-6

@@ -17,6 +17,7 @@ from firedrake_hdsa import (
     RunResult,
     TapedConstraint,
     as_function,
+    minimize_control,
     moved_mesh,
     refine_control,
     update_control,
@@ -169,3 +170,29 @@ def test_steps_that_pyadjoint_gets_wrong_on_a_moving_mesh():
         OptimumSensitivity(Jhat, z, u)
     with pytest.raises(HDSAError, match="mesh moves again after the state"):
         OptimumSensitivity(again, z, u)
+
+
+@pytest.mark.ranks
+@pytest.mark.parametrize("given", ["a field", "points", "read in the loop"])
+def test_sensors_ride_with_their_cells(given):
+    mesh = UnitSquareMesh(4, 4)
+    X, z = mesh.coordinates.copy(deepcopy=True), Function(FunctionSpace(mesh, "R", 0))
+    P = FunctionSpace(VertexOnlyMesh(mesh, [(0.3, 0.3), (0.6, 0.45)]), "DG", 0)
+    with recording():
+        control = Control(z)
+        motion = Function(X.function_space()).interpolate(as_vector([0, z * X[1]]))
+        mesh.coordinates.assign(mesh.coordinates + motion)
+        readings = assemble(interpolate(temperature(mesh, 0.0), P))
+        Jhat = ReducedFunctional(assemble((readings - 0.2) ** 2 * dx), control)
+    optimum = minimize_control(Jhat)
+    field = temperature(moved_mesh(Jhat, optimum), 0.0)
+    if given == "points":
+        height = 1 + float(optimum)
+        y = height * np.array([0.3, 0.45])
+        field = np.c_[[0.3, 0.6], y], y * (height - y) / 2
+    if given == "read in the loop":
+        simulator = lambda z: as_function(P, field)  # noqa: E731
+        new = refine_control(Jhat, optimum, readings, simulator, budget=1).control
+    else:
+        new = update_control(Jhat, optimum, readings, [(optimum, field)])
+    assert float(optimum) > 0.2 and float(new) == pytest.approx(float(optimum), rel=1e-5)

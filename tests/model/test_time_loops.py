@@ -123,8 +123,9 @@ SCHEDULES = {
 }
 
 
+@pytest.mark.parametrize("engine", ["fast", "pyadjoint"])
 @pytest.mark.parametrize("name", SCHEDULES)
-def test_a_checkpoint_schedule_changes_nothing(pinned, name, folder):
+def test_a_checkpoint_schedule_changes_nothing(pinned, name, engine, folder):
     plain, optimum, high, expected = pinned
     schedule, mesh = SCHEDULES[name](), UnitIntervalMesh(8)
     with recording() as tape:
@@ -141,8 +142,9 @@ def test_a_checkpoint_schedule_changes_nothing(pinned, name, folder):
         return as_function(loop.V, function)
 
     def check():
-        found = update_control(Jhat, moved(optimum), u, [(moved(optimum), high)])
-        assert error(as_function(plain.V, found), expected, optimum) < 1e-7
+        found = update_control(Jhat, moved(optimum), u, [(moved(optimum), high)], engine=engine)
+        accuracy = 1e-7 if engine == "fast" else 1e-4
+        assert error(as_function(plain.V, found), expected, optimum) < accuracy
 
     other = moved(combine((0.5, optimum)))
     with set_working_tape(tape):

@@ -297,3 +297,22 @@ def test_a_search_that_is_cut_short_returns_the_best_control_found():
     with pytest.warns(HDSAWarning, match="not fully minimised.*best control found"):
         found = problem.update(problem.record(), before, method="reoptimize", bounds=box, **options)
     assert summaries[0].predicted < summaries[0].objectives[0] and abs(found).max() <= 12
+
+
+@pytest.mark.parametrize("start", [0.0, 1e-13])
+def test_an_optimum_of_zero_that_fits_its_data_exactly(start):
+    V = FunctionSpace(UnitIntervalMesh(12), "CG", 1)
+
+    def simulate(z, source, factor=1.0):
+        u, v = Function(V), TestFunction(V)
+        F = (u.dx(0) * v.dx(0) + (u - z - Constant(source)) * v) * Constant(factor) * dx
+        solve(F == 0, u, DirichletBC(V, 0, 1))
+        return u
+
+    z = Function(V).assign(start)
+    data = simulate(Function(V), 1.0, factor=0.7)  # the same but for round-off
+    with recording():
+        u = simulate(z, 1.0)
+        Jhat = ReducedFunctional(assemble(((u - data) ** 2 + 1e-6 * z**2) * dx), Control(z))
+    new = update_control(Jhat, z, u, [(z, simulate(z, 1.02))])
+    assert errornorm(data, simulate(new, 1.02)) < 0.01 * errornorm(data, simulate(z, 1.02))

@@ -1,5 +1,6 @@
 """Runs on disk."""
 
+import errno
 import shutil
 import sys
 import warnings
@@ -206,8 +207,8 @@ def test_bad_folders_are_refused_before_any_run(line, folder):
     refused("writable folder", part)
     refused("another problem", problem=AdvectionDiffusion(cells=20))
     with h5py.File(part, "r+") as file:
-        file.attrs["firedrake_hdsa_format"] = 3
-    refused("format 3.*Upgrade")
+        file.attrs["firedrake_hdsa_format"] = 4
+    refused("format 4.*Upgrade")
     part.write_bytes(part.read_bytes()[:1000])
     refused("cannot be read")
 
@@ -415,3 +416,36 @@ def test_a_queue_from_separate_scripts(line, folder):
     assert number == 0 and error(queue.runs()[0][1], combine((2, batch.runs[0][1]))) < 1e-12
     with pytest.raises(HDSAError, match="no control with the number 7"):
         queue.add(7, Function(problem.V))
+
+
+@pytest.mark.parametrize("locks", ["raise", "are not shared"])
+def test_a_file_system_without_locks_loses_no_run(line, folder, locks, monkeypatch):
+    """While one loop runs its simulator, a second loop and a queue use the same folder."""
+
+    def flock(*_):
+        if locks == "raise":
+            raise OSError(errno.ENOLCK, "No locks available")
+
+    def simulator(z):
+        refine_control(*line.low, line.high_fidelity, budget=2, checkpoint=folder)
+        queue.add(other, line.high_fidelity(other))
+        return line.high_fidelity(z)
+
+    monkeypatch.setattr("fcntl.flock", flock)
+    queue, other = RunFolder(folder, line.Z, line.V), combine((0.5, line.low[1]))
+    refine_control(*line.low, simulator, budget=1, checkpoint=folder)
+    assert len(queue.runs()) == 4 and not queue.pending()
+    assert all(error(u, line.high_fidelity(z)) < 1e-10 for z, u in queue.runs())
+
+
+def test_jobs_that_see_an_old_listing_share_no_number(line, folder, monkeypatch):
+    """A network file system may show a folder as it was a minute ago."""
+    queue, (z, u) = RunFolder(folder, line.Z, line.V), line.first_run
+    with monkeypatch.context() as patch:
+        patch.setattr("pathlib.Path.glob", stale_glob(type(folder).glob))
+        numbers = [queue.add(z, u), queue.submit(combine((2, z))), queue.add(z, u)]
+    assert numbers == [0, 1, 2] and len(queue.runs()) == 2 and list(queue.pending()) == [1]
+
+
+def stale_glob(glob):
+    return lambda path, pattern, **k: [] if pattern.endswith("-*") else glob(path, pattern, **k)

@@ -32,3 +32,16 @@ def test_a_failure_raises_on_all_ranks_with_the_end_of_the_log(folder):
     for command, message in (("no-such-solver", "cannot be started"), ("", "is empty")):
         with pytest.raises(HDSAError, match=message):
             launch(command, cwd=folder)
+
+
+def test_the_child_gets_the_users_settings_and_not_the_rank(folder, monkeypatch):
+    kept = """OPAL_PREFIX PMIX_MCA_gds PMIX_INSTALL_PREFIX HYDRA_HOST_FILE HYDRA_LAUNCHER OMPI_CC
+        OMPI_MCA_orte_tmpdir_base OMPI_MCA_btl OMPI_MCA_pmix_base_verbose PRTE_MCA_plm PMI_DEBUG
+        MPIEXEC_TIMEOUT SLURM_JOB_ID SLURM_JOB_NODELIST SLURM_NTASKS SLURM_MPI_TYPE""".split()
+    hidden = """PMI_RANK PMI_FD PMIX_RANK PMIX_SERVER_URI41 OMPI_COMM_WORLD_RANK MPI_LOCALRANKID
+        OMPI_MCA_orte_hnp_uri SLURM_PROCID SLURM_LOCALID SLURM_STEP_ID SLURM_STEP_NUM_TASKS
+        SLURM_CPU_BIND SLURM_CPU_BIND_LIST SLURM_SRUN_COMM_PORT""".split()
+    for name in kept + hidden:
+        monkeypatch.setenv(name, "1")
+    seen = {line.partition("=")[0] for line in launch("env", cwd=folder).read_text().splitlines()}
+    assert seen.issuperset(kept) and seen.isdisjoint(hidden)

@@ -11,6 +11,7 @@ from pyadjoint import Block, Tape
 from pyadjoint.block_variable import BlockVariable
 from ufl.core.expr import Expr
 
+from ...errors import Unsupported
 from ...fields.linalg import Parameters
 from ...fields.vectors import anywhere, read, space_key
 from ...model.recording import Numeric, Recording, Step, Values, descendants, outputs
@@ -73,7 +74,6 @@ class DataFlow(Recording):
         self.active = set(controls)
         self.scheduled = internals.has_checkpoint_schedule(tape)
         self.pruned = internals.is_pruned(tape)
-        self._set_aside = internals.scheduled_checkpoints(tape)
         self._arguments: dict[int, Parameters] = {}
         super().__init__(tape, targets, controls, comm)
         self.blocks = list(dict.fromkeys(step.block for step in self.steps))
@@ -118,6 +118,9 @@ class DataFlow(Recording):
         return Settings.of(self.arguments(block)).is_one_diagonal_step
 
     def _step(self, block: Block, output: BlockVariable, is_solve: bool) -> Step:
+        # A later Firedrake may keep all our names, and yet record a solve as another kind of block.
+        if is_solve and not isinstance(block, internals.SolveBlock):
+            raise Unsupported(f"The fast engine does not know a solve as a {type(block).__name__}.")
         step = super()._step(block, output, is_solve)
         if step.guess is not None and self._is_one_diagonal_step(block):
             step.inputs.append(step.guess)
@@ -189,11 +192,6 @@ class DataFlow(Recording):
 
     def is_stored(self, variable: BlockVariable) -> bool:
         return variable.checkpoint is not None and not self._is_discarded(variable)
-
-    def _saved(self, variable: BlockVariable) -> Numeric:
-        if variable.checkpoint is None and variable in self._set_aside:
-            return internals.restored(variable, self._set_aside[variable])
-        return variable.saved_output
 
     def is_active(self, block: Block) -> bool:
         return not self.active.isdisjoint(self.reads[block].values())
