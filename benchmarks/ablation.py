@@ -1,4 +1,7 @@
-"""The loop without each of its tuned constants in turn: the table in docs/results.md."""
+"""The loop without each of its tuned constants in turn: the table in docs/results.md.
+
+Missing terms are off, since the constants act on what those leave.
+"""
 
 import math
 import warnings
@@ -49,15 +52,17 @@ def only_finer(kind):
 
 
 def in_sequence(pair):
-    return rounds_of(pair, rounds=5)
+    return rounds_of(pair, rounds=5, terms=False)
 
 
 def with_noise(pair):
-    return rounds_of(pair, pair.noisy_simulator(0.01, 0), rounds=5)
+    return rounds_of(pair, pair.noisy_simulator(0.01, 0), rounds=5, terms=False)
 
 
 def in_fours(pair):
-    return rounds_of(pair, lambda controls: list(map(pair.simulator, controls)), 3, batch=4)
+    return rounds_of(
+        pair, lambda controls: list(map(pair.simulator, controls)), 3, batch=4, terms=False
+    )
 
 
 # Each constant is tried where it acts.

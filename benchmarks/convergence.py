@@ -1,5 +1,9 @@
-"""The figures of docs/results.md. Writes docs/convergence.png."""
+"""The figures of docs/results.md. Writes docs/convergence.png.
 
+With the argument "seen", it measures the loop on the pairs that the defaults were chosen on.
+"""
+
+import sys
 import warnings
 from functools import partial
 from pathlib import Path
@@ -8,14 +12,16 @@ import matplotlib.pyplot as plt
 import numpy as np
 import scipy.linalg
 import scipy.optimize
+from beyond import BEYOND
 from dense import Pair, csr, minimum, put
 from firedrake import *
 from held_out import HELD_OUT
 from pairs import MISLEADING, TUNED
+from unseen import LOCAL, NOT_LOCAL
 
 from firedrake_hdsa import HDSAWarning, OptimumSensitivity, refine_control, update_control
 
-COUNT = 8
+COUNT = 5
 FLOOR = 0.1  # percent: a gap counts as at least this in a mean
 
 
@@ -31,11 +37,11 @@ def with_warnings(call):
     return result, any(warning.category is HDSAWarning for warning in caught)
 
 
-def rounds_of(pair, simulator=None, rounds=COUNT, batch=None):
+def rounds_of(pair, simulator=None, rounds=COUNT, batch=None, terms=True):
     """After each round: the gap left, whether the loop warned, and whether its interval held."""
     runs, rows = [], []
     for _ in range(rounds):
-        options = {"budget": batch or 1, "batch": batch, "runs": runs}
+        options = {"budget": batch or 1, "batch": batch, "runs": runs, "terms": terms}
         call = partial(refine_control, *pair.taped, simulator or pair.simulator, **options)
         result, warned = with_warnings(call)
         runs, (low, high) = result.runs, result.interval
@@ -116,12 +122,15 @@ def one_run(pair):
     return pair.gap_left(linear), pair.gap_left(reoptimised), first, second
 
 
-def uncertainty(pair, counts=(1, 3, 5), samples=20):
+def uncertainty(pair, counts=(1, 3, 5), samples=20, terms=True):
     """The samples' spread over the true error, and whether the interval holds the objective."""
     sensitivity, best = OptimumSensitivity(*pair.taped), put(Function(pair.Z), pair.z_best)
-    runs, rows = refine_control(*pair.taped, pair.simulator, budget=max(counts)).runs, []
+    runs, rows = (
+        refine_control(*pair.taped, pair.simulator, budget=max(counts), terms=terms).runs,
+        [],
+    )
     for count in counts:
-        posterior = sensitivity.posterior(runs[:count])
+        posterior = sensitivity.posterior(runs[:count], terms=terms)
         z = sensitivity.update(posterior, method="reoptimize")
         draws = sensitivity.sample(
             posterior, samples, rng=RandomGenerator(PCG64(seed=0, comm=z.comm))
@@ -132,21 +141,28 @@ def uncertainty(pair, counts=(1, 3, 5), samples=20):
     return np.transpose(rows)
 
 
-def measure(pair):
+def measure_loop(pair):
     gaps, warned, held = rounds_of(pair)
-    with_gradients = rounds_of(pair, pair.adjoint_simulator)
     return {
         "refine_control": gaps,
+        "without terms": rounds_of(pair, terms=False)[0],
+        "one run": one_run(pair),
+        "warned": warned,
+        "held": held,
+    }
+
+
+def measure_all(pair):
+    with_gradients = rounds_of(pair, pair.adjoint_simulator)
+    return {
+        **measure_loop(pair),
         "with gradients": with_gradients[0],
         "L-BFGS": quasi_newton(pair),
         "Broyden": baseline(pair, "Broyden"),
         "manifold mapping": baseline(pair, "manifold mapping"),
-        "1% noise": refined(pair, pair.noisy_simulator(0.01, 0), 5),
+        "1% noise": refined(pair, pair.noisy_simulator(0.01, 0)),
         "rounds of four": refined(pair, lambda zs: list(map(pair.simulator, zs)), 3, 4),
-        "one run": one_run(pair),
         "spread": uncertainty(pair)[0],
-        "warned": warned,
-        "held": held,
         "gradients warned": with_gradients[1],
         "gradients held": with_gradients[2],
     }
@@ -159,39 +175,53 @@ def honesty(name, gaps, warned):
 
 
 def draw(results):
-    axes, counts = plt.subplots(figsize=(6, 4), layout="constrained")[1], np.arange(COUNT) + 1
+    axes = plt.subplots(figsize=(6, 4), layout="constrained")[1]
+    counts = np.arange(COUNT) + 1
     for result in results:
         axes.plot(counts, np.maximum(result["refine_control"], FLOOR), color="C0", alpha=0.15)
-    for name in ("refine_control", "with gradients", "L-BFGS", "Broyden"):
+    for name in ("refine_control", "without terms"):
         axes.plot(counts, mean([result[name] for result in results]), "o-", label=name)
     axes.set(xlabel="high-fidelity runs", ylabel="gap left (%)", yscale="log")
-    axes.legend(title=f"geometric mean of {len(results)} pairs")
+    axes.legend(title=f"geometric mean of {len(results)} unseen pairs")
     plt.savefig(Path(__file__).parent.parent / "docs/convergence.png", dpi=110)
 
 
 def report(title, results):
     print(f"{len(results)} pairs, {title}")
-    table = {name: np.array([result[name] for result in results]) for name in results[0]}
-    for name in list(table)[:8]:
-        print(f"{name:17}", mean(table[name]))
-    print("the worst gap    ", table["refine_control"].max(axis=0))
+    table = {name: np.array([result[name] for result in results]) for name in results[-1]}
+    for name in table:
+        if not name.endswith(("warned", "held", "spread")):
+            print(f"{name:17}", mean(table[name]))
+    gaps, plain = (np.maximum(table[name], FLOOR) for name in ("refine_control", "without terms"))
+    hardest = np.argsort(np.log(plain).sum(axis=1))[-6:]
+    print("the six hardest  ", mean(gaps[hardest]), "and without terms", mean(plain[hardest]))
+    print("terms halve it   ", (gaps < plain / 2).sum(axis=0))
+    print("terms double it  ", (gaps > plain * 2).sum(axis=0))
+    print("the worst gap    ", gaps.max(axis=0))
     honesty("both methods", table["one run"][:, :2], table["one run"][:, 2:])
-    honesty("the loop", table["refine_control"], table["warned"])
-    honesty("with gradients", table["with gradients"], table["gradients warned"])
-    print("intervals held", table["held"].sum(axis=0), table["gradients held"].sum(axis=0))
-    print("spreads within 0.4 to 4", ((0.4 < table["spread"]) & (table["spread"] < 4)).sum(axis=0))
+    honesty("the loop", gaps, table["warned"])
+    print("intervals held   ", table["held"].sum(axis=0))
+    if "spread" in table:
+        honesty("with gradients", table["with gradients"], table["gradients warned"])
+        print("intervals held   ", table["gradients held"].sum(axis=0))
+        spread = table["spread"]
+        print("spreads within 0.4 to 4", ((0.4 < spread) & (spread < 4)).sum(axis=0))
 
 
-GROUPS = {"tuned": TUNED, "misleading": MISLEADING, "held out": HELD_OUT}
+UNSEEN = HELD_OUT + LOCAL + NOT_LOCAL
+SEEN = TUNED + MISLEADING + BEYOND
 
 if __name__ == "__main__":
     np.set_printoptions(precision=2, suppress=True, linewidth=150)
     warnings.simplefilter("ignore", HDSAWarning)
+    is_seen = sys.argv[1:] == ["seen"]
     results = {}
-    for title, kinds in GROUPS.items():
-        for kind in kinds:
-            results[kind] = measure(kind())
-            for name, figures in results[kind].items():
-                print(f"{kind.__name__:13}{name:17}", np.array(figures, dtype=float), flush=True)
-        report(title, [results[kind] for kind in kinds])
-    draw([results[kind] for kind in TUNED + HELD_OUT])
+    for kind in SEEN if is_seen else UNSEEN:
+        results[kind] = (measure_all if kind in HELD_OUT else measure_loop)(kind())
+        for name, figures in results[kind].items():
+            print(f"{kind.__name__:13}{name:17}", np.array(figures, dtype=float), flush=True)
+    report("seen" if is_seen else "unseen", list(results.values()))
+    if not is_seen:
+        report("against other methods", [results[kind] for kind in HELD_OUT])
+        report("whose missing physics is not local", [results[kind] for kind in NOT_LOCAL])
+        draw(list(results.values()))

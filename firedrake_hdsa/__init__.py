@@ -18,6 +18,7 @@ errors           Refusals and warnings
 
 from contextlib import suppress
 
+from .calibration.terms.report import MissingTerm, MissingTerms
 from .constraints.limits import Limit, TapedConstraint
 from .discrepancy import DiscrepancyPrior, KroneckerPosterior
 from .errors import HDSAError, HDSAWarning
@@ -41,6 +42,8 @@ __all__ = [
     "HDSAWarning",
     "KroneckerPosterior",
     "Limit",
+    "MissingTerm",
+    "MissingTerms",
     "OptimumSensitivity",
     "ReducedHessian",
     "Refinement",

@@ -45,7 +45,7 @@ class WorkOptions(TypedDict, total=False):
 
 
 class Options(WorkOptions, total=False):
-    """All options of `OptimumSensitivity`."""
+    """The options of `OptimumSensitivity`."""
 
     bounds: Bounds | None
     constraints: GivenConstraints

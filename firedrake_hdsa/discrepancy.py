@@ -11,6 +11,7 @@ from .calibration import hyperparameters
 from .calibration.metrics import CustomMetric
 from .calibration.posterior import ExtendedPosterior, condition
 from .calibration.prior import Draw, ExtendedPrior, PriorFamily
+from .calibration.terms.report import MissingTerms
 from .calibration.time import TimeCorrelation
 from .errors import HDSAError, one_of, pairs, positive
 from .fields.layout import Fields, Layout, PerField
@@ -227,6 +228,12 @@ class KroneckerPosterior:
         self.gain = 0.0 if posterior.gain is None else one_or_all(posterior.gain.mean)
 
     @property
+    def terms(self) -> MissingTerms | None:
+        """The terms that were added to the cheap equation, or None if the prior is your own."""
+        learnt = self._posterior.terms
+        return learnt.report if learnt else None
+
+    @property
     def steps(self) -> int:
         """The most CG steps that one of its solves took."""
         return self._posterior.affine.steps
@@ -323,7 +330,9 @@ def _on_functions(public: DiscrepancyPrior, delta: Draw | Correction) -> Callabl
         z = public._read_control(control, "The control")
         value = delta.affine(z)
         if prior.gain and delta.gain is not None:
-            value = value + delta.gain * (prior.gain.model(z) - delta.level)
+            cheap = prior.gain.model(z)
+            state = delta.base.state_at(z) if delta.base else cheap
+            value = value + delta.gain * (state - delta.level) + (state - cheap)
         return prior.states.functions(value)
 
     return discrepancy

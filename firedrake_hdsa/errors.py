@@ -3,6 +3,7 @@
 import math
 import numbers
 import sys
+import traceback
 import warnings
 from collections.abc import Iterable, Sequence
 from types import FrameType
@@ -12,6 +13,9 @@ import numpy as np
 
 First = TypeVar("First")
 Second = TypeVar("Second")
+
+# The packages that compile and solve a form. They do not serve every derivative of every form.
+FORM_PACKAGES = {"firedrake", "ufl", "tsfc", "gem", "finat", "FIAT", "loopy", "pyop2", "petsc4py"}
 
 
 class HDSAError(Exception):
@@ -88,3 +92,12 @@ def pairs(
     if not all(isinstance(item, (list, tuple)) and len(item) == 2 for item in found):
         raise HDSAError(f"{name} is not a list of pairs. {shape}")
     return [(item[0], item[1]) for item in found]
+
+
+def comes_from_firedrake(error: BaseException) -> bool:
+    """Whether Firedrake has failed on a form of ours. Any other failure is a fault of ours."""
+    if isinstance(error, (HDSAError, Warning, MemoryError)) or not is_failure(error):
+        return False
+    frames = traceback.walk_tb(error.__traceback__)
+    modules = (frame.f_globals.get("__name__", "") for frame, _ in frames)
+    return any(module.split(".")[0] in FORM_PACKAGES for module in modules)

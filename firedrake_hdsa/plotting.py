@@ -159,7 +159,7 @@ def plot_fit(
     controls = inner.prior.controls
     states = inner.prior.states
     panels = {}
-    for index, (z, y) in enumerate(zip(inner.controls, inner.data)):
+    for index, (z, y) in enumerate(zip(inner.controls, inner.data + inner.explained)):
         both = {
             "data": states.functions(y),
             "posterior mean": posterior.mean(controls.functions(z)),

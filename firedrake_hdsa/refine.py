@@ -9,6 +9,7 @@ from typing import Any, TypeVar, Unpack
 from firedrake import Function
 
 from .arguments import Functional, Options, Runs
+from .calibration.terms.own import GivenTerms
 from .errors import HDSAError, HDSAWarning, one_of, positive, warn, whole
 from .fields.data import StateData
 from .fields.layout import Fields, PerField
@@ -27,9 +28,11 @@ from .uncertainty.prediction import Prediction
 Error = TypeVar("Error", bound=BaseException)
 
 
-def _choices(max_step: float | None, alpha: PerField | None, noise: str) -> Choices:
+def _choices(
+    max_step: float | None, alpha: PerField | None, noise: str, terms: GivenTerms
+) -> Choices:
     max_step = None if max_step is None else positive(max_step, "max_step")
-    return Choices(max_step, alpha, one_of(noise, "noise", ("L2", "nodal")))
+    return Choices(max_step, alpha, one_of(noise, "noise", ("L2", "nodal")), terms)
 
 
 def _start(study: Study, runs: Runs, choices: Choices) -> Loop:
@@ -50,6 +53,7 @@ def suggest_control(
     max_step: float | None = None,
     alpha: PerField | None = None,
     noise: str = "L2",
+    terms: GivenTerms = True,
     **options: Unpack[Options],
 ) -> Fields | list[Fields]:
     """Choose the control at which to run the simulator next. Equal inputs give equal results.
@@ -71,6 +75,7 @@ def suggest_control(
     {max_step}
     {alpha}
     {noise}
+    {terms}
     {bounds}
     {constraints}
     {solver_parameters}
@@ -89,7 +94,7 @@ def suggest_control(
     --------
     >>> z_next = suggest_control(Jhat, z_low, u, folder.runs(), pending=folder.pending())
     """
-    choices = _choices(max_step, alpha, noise)
+    choices = _choices(max_step, alpha, noise, terms)
     size = 1 if count is None else whole(count, "count")
     with closing(Study(Jhat, optimum, state, **options)) as study:
         if isinstance(pending, Function):
@@ -118,6 +123,7 @@ def refine_control(
     max_step: float | None = None,
     alpha: PerField | None = None,
     noise: str = "L2",
+    terms: GivenTerms = True,
     **options: Unpack[Options],
 ) -> Refinement:
     """Run the simulator at one `suggest_control` after another, and recommend a control.
@@ -151,6 +157,7 @@ def refine_control(
     {max_step}
     {alpha}
     {noise}
+    {terms}
     {bounds}
     {constraints}
     {solver_parameters}
@@ -172,7 +179,7 @@ def refine_control(
     >>> z_new = result.control
     """
     budget = whole(budget, "budget", least=0)
-    choices = _choices(max_step, alpha, noise)
+    choices = _choices(max_step, alpha, noise, terms)
     size = 1 if batch is None else whole(batch, "batch")
     tolerance = None if tolerance is None else positive(tolerance, "tolerance")
     if not (callable(high_fidelity) and (read is None or callable(read))):
@@ -215,8 +222,11 @@ def _iterate(
                 break
             simulator.run(controls)
         z, prediction = loop.recommendation()
-        result = _result(study, loop, z, prediction, reason)
-        doubts = loop.doubts(z, prediction)
+        learnt = loop.plan.posterior.terms
+        result = replace(
+            _result(study, loop, z, prediction, reason), terms=learnt.report if learnt else None
+        )
+        doubts = loop.doubts(prediction)
     except BaseException as error:
         rejected = [(study.controls.functions(f.control), f.output) for f in simulator.failures]
         return _result_after_failure(study, loop, error, next(iter(rejected), None))

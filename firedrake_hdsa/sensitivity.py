@@ -9,6 +9,8 @@ from .arguments import Functional, Runs
 from .calibration.automatic import automatic_posterior
 from .calibration.posterior import ExtendedPosterior
 from .calibration.prior import ExtendedPrior
+from .calibration.terms.learner import TermLearner
+from .calibration.terms.own import GivenTerms
 from .constraints.bounds import Bounds
 from .constraints.constraints import GivenConstraints
 from .discrepancy import (
@@ -123,26 +125,36 @@ class OptimumSensitivity:
     @described
     @stage("posterior")
     def posterior(
-        self, runs: Runs, *, alpha: PerField | None = None, noise: str = "L2"
+        self,
+        runs: Runs,
+        *,
+        alpha: PerField | None = None,
+        noise: str = "L2",
+        terms: GivenTerms = True,
     ) -> KroneckerPosterior:
         """Fit the automatic posterior, which ``"reoptimize"`` and the loop use.
 
-        It has a gain on the state, and measures a change of the control by what that does to the
-        state. It also takes in the runs' own objectives and gradients.
+        It learns the terms that the cheap equation lacks. For the rest it has a gain on the state,
+        and measures a change of the control by what that does to the state. It also takes in the
+        runs' own objectives, gradients and limits.
 
         Parameters
         ----------
         {runs}
         {alpha}
         {noise}
+        {terms}
 
         Returns
         -------
         KroneckerPosterior
             The discrepancy, given the runs.
         """
+        learner = TermLearner(self._problem, terms)
         observed = self._study.read_runs(runs)
-        posterior = automatic_posterior(self._problem, observed, alpha, noise)
+        posterior = automatic_posterior(
+            self._problem, observed, alpha, noise, learner.learn(observed)
+        )
         return wrap_posterior(posterior, self._study)
 
     @stage("discrepancies")

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from .calibration.posterior import ExtendedPosterior
+from .calibration.terms.report import MissingTerms
 from .constraints.limits import Limit
 from .fields.vectors import anywhere
 from .optimum.linear import Update
@@ -67,6 +68,8 @@ class Summary:
         For each field of the state, whether any run differs from the cheap model there.
     limits
         A `Limit` for each `TapedConstraint`, with its value at each run and its prediction.
+    terms
+        The `MissingTerms` of the cheap equation, or None for the paper's prior or your own.
     """
 
     gamma: Numbers
@@ -90,6 +93,7 @@ class Summary:
     engine_reason: str = ""
     has_discrepancy: tuple[bool, ...] = ()
     limits: tuple[Limit, ...] = ()
+    terms: MissingTerms | None = None
 
     def _hyperparameters(self) -> Iterator[tuple[str, Numbers | np.ndarray]]:
         """Those of the fields that are read, and that have a discrepancy to scale them to."""
@@ -116,6 +120,8 @@ class Summary:
         )
         reason = "as given, or as the optimum needs" if np.any(self.damping) else "none"
         lines.append(f"damping    {_format(self.damping)} ({reason})")
+        if self.terms:
+            lines.append(str(self.terms))
         if self.uncorrected:
             names_read = ", ".join(self.uncorrected)
             lines.append(f"uncorrected {names_read}: read from the cheap model, and not in state")
@@ -133,14 +139,15 @@ def summarise(
     prior = posterior.prior
     norm = problem.model.control_geometry.norm
     z = update.control
-    numbers = np.array(list(map(problem.point.numbers_at, posterior.controls, posterior.data)))
+    base = posterior.mean.base or problem.point
+    numbers = np.array(list(map(base.numbers_at, posterior.controls, posterior.data)))
     objectives = numbers[:, 0]
     constraints = problem.feasible.constraints
     own: list[list[float | None]] = [[None] * len(constraints.limits)] * len(numbers)
     if posterior.measured:
         own = posterior.measured.limits
         objectives += posterior.measured.biases
-    prediction = predict(problem.point, posterior, z)
+    prediction = predict(problem, posterior, z)
     return Summary(
         gamma=one_or_all(prior.gamma),
         epsilon=one_or_all(prior.epsilon),
@@ -163,6 +170,7 @@ def summarise(
             anywhere(problem.model.comm, posterior.data[:, f.span])
             for f in problem.model.states.fields
         ),
+        terms=posterior.terms.report if posterior.terms else None,
         engine=problem.model.engine_name,
         engine_reason=problem.model.reason or "",
         limits=constraints.report(

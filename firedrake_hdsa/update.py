@@ -12,6 +12,8 @@ from .arguments import Functional, Runs, WorkOptions, read_controls
 from .calibration.automatic import automatic_posterior, papers_posterior
 from .calibration.measured import with_measurements
 from .calibration.posterior import ExtendedPosterior, condition
+from .calibration.terms.learner import TermLearner, unsolved
+from .calibration.terms.own import GivenTerms, named_terms
 from .constraints.bounds import Bounds
 from .constraints.constraints import GivenConstraints
 from .discrepancy import DiscrepancyPrior, unwrap_prior
@@ -32,12 +34,12 @@ from .support.ensemble import failing_together, users_code
 from .support.reporting import stage
 from .uncertainty.diagnosis import (
     check_fit,
-    check_loss,
-    check_step,
+    check_update,
     check_zero,
     is_significant,
     warn_of_no_effect,
 )
+from .uncertainty.prediction import require_support
 
 METHODS = ("linear", "reoptimize")
 SAME_CONTROL_DISTANCE = 1e-3  # of the optimum: what writing it with three digits changes
@@ -61,6 +63,7 @@ def update_control(
     rank: int | None = None,
     damping: PerField | None = None,
     report: Callable[[Summary], object] | None = None,
+    terms: GivenTerms = True,
     **options: Unpack[WorkOptions],
 ) -> Fields:
     """Correct the optimum of a cheap model with runs of the real simulator.
@@ -77,7 +80,7 @@ def update_control(
     {runs}
     prior
         A `DiscrepancyPrior`. By default the linear update scales the paper's prior to the data,
-        and ``"reoptimize"`` takes the automatic posterior, which also learns a gain on the state.
+        and ``"reoptimize"`` takes the automatic posterior, which also learns missing terms.
         With no prior and no run at ``optimum``, the method is always ``"reoptimize"``.
     {alpha}
     {noise}
@@ -89,6 +92,7 @@ def update_control(
     {damping}
     report
         Called with the update's `Summary`. ``report=print`` prints it.
+    {terms}
     {check}
     {memory}
     {progress}
@@ -115,6 +119,8 @@ def update_control(
     >>> z_new = update_control(Jhat, z_low, u, [(z_low, u_high)], report=print)
     """
     one_of(method, "method", METHODS)
+    if named_terms(terms) and (method == "linear" or prior is not None):
+        raise HDSAError("Terms of your own need method='reoptimize', and no prior of your own.")
     runs = pairs(runs, "runs", "state")
     study = Study(
         Jhat,
@@ -132,8 +138,11 @@ def update_control(
         if prior is None:
             if not _has_run_at_optimum(problem, observed):
                 method = "reoptimize"
-            fit = papers_posterior if method == "linear" else automatic_posterior
-            posterior = fit(problem, observed, alpha, noise)
+            if method == "linear":
+                posterior = papers_posterior(problem, observed, alpha, noise)
+            else:
+                learnt = TermLearner(problem, terms).learn(observed)
+                posterior = automatic_posterior(problem, observed, alpha, noise, learnt)
         else:
             controls = np.array([run.control for run in observed])
             data = common_discrepancies(problem.model.states, observed)
@@ -141,7 +150,14 @@ def update_control(
                 inner = unwrap_prior(prior, study)
                 posterior = condition(inner, inner.distances(controls), data, alpha, noise)
             posterior = with_measurements(problem, posterior, observed)
-        result = corrected_optimum(problem, posterior, method, rank)
+        try:
+            result = corrected_optimum(problem, posterior, method, rank)
+        except HDSAError as error:
+            if not posterior.mean.base:
+                raise
+            learnt = unsolved(observed, error)
+            posterior = automatic_posterior(problem, observed, alpha, noise, learnt)
+            result = corrected_optimum(problem, posterior, method, rank)
         if report is not None:
             summary = summarise(problem, posterior, result, study.checks)
             with failing_together(problem.model.members), users_code(problem.model.comm):
@@ -165,8 +181,9 @@ def corrected_optimum(
     problem: CheapProblem, posterior: ExtendedPosterior, method: str, rank: int | None
 ) -> Update:
     """The optimum, corrected by the posterior mean, with any warnings about the result."""
-    # A run's gradient changes the Hessian as much as the slope, which the linear update leaves out.
-    is_linear = one_of(method, "method", METHODS) == "linear" and not posterior.has_gradient
+    # A run's gradient, or a missing term, changes the Hessian, which the linear update leaves out.
+    is_small = not (posterior.has_gradient or posterior.mean.base)
+    is_linear = one_of(method, "method", METHODS) == "linear" and is_small
     constraints = problem.feasible.constraints
     before = problem.solver.steps
     significant = is_significant(problem.point, posterior)
@@ -184,6 +201,7 @@ def corrected_optimum(
             # If the discrepancy is zero and the control is the initial guess, minimise the cheap
             # objective without damping.
             result = reoptimized_update(problem, posterior.mean, subspace, 0.0)
+    require_support(problem, posterior, result.control)
     # With several fields, ζ decides which of them the runs' differences are put down to.
     if (
         problem.check
@@ -195,12 +213,8 @@ def corrected_optimum(
     if problem.check and significant and check_fit(posterior) and may_lose:
         if not (result.uses_runs or constraints.on_state):
             warn_of_no_effect()
-        elif is_linear:
-            check_step(problem, posterior, result.control, result.fall, "linear update")
-        elif posterior.gain is not None:
-            check_loss(problem, posterior, result.control)
-        elif posterior.is_automatic:
-            check_step(problem, posterior, result.control, result.fall, "update")
+        elif is_linear or posterior.is_automatic:
+            check_update(problem, posterior, result, "linear update" if is_linear else "update")
     return replace(result, cg_steps=problem.solver.steps - before)
 
 

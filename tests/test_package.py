@@ -11,6 +11,7 @@ CLUTTER = shutil.ignore_patterns(".*", "__pycache__", "*.egg-info", "build", "di
 
 
 @pytest.mark.parametrize("route", ["wheel", "git"])
+@pytest.mark.long
 def test_an_installed_copy_runs_the_main_job(route, tmp_path):
     source, site = shutil.copytree(ROOT, tmp_path / "source", ignore=CLUTTER), tmp_path / "site"
     if route == "wheel":  # build makes the wheel from the sdist

@@ -71,6 +71,7 @@ def test_zero_discrepancy_returns_the_optimum(line):
     assert error(update_control(Jhat, optimum, state, runs, method="reoptimize"), optimum) < 1e-8
 
 
+@pytest.mark.long
 def test_table_1():
     flow = Stokes(20)
     Jhat, optimum, state = flow.low

@@ -1,6 +1,7 @@
 """Choosing the prior from the runs, and all that this package adds to the paper's.
 
 automatic        The two posteriors for a user who gives no prior
+terms            The physics that the cheap equation lacks
 hyperparameters  γ, ε, ζ, α and the curvature, from the data
 noise            The simulator's noise, from the differences between runs
 response         The automatic prior's control metric

@@ -22,12 +22,15 @@ from .noise import nodal_variance
 from .posterior import ExtendedPosterior, condition, nodal_mean_squares
 from .prior import PriorFamily
 from .response import ResponseMetric
+from .terms.learner import Learnt
 from .time import TimeCorrelation
 
 # The prior's size counts one pseudo-run besides the real ones. A cheap model is often tuned to
 # agree at the optimum, so a small discrepancy there does not show a small slope.
 PSEUDO_RUN_VARIANCE = 0.05  # its squared discrepancy, over the squared state
 MAX_PSEUDO_RUN_RATIO = 25.0  # the most that its squared discrepancy exceeds the best run's by
+# Terms that fit the runs may yet be the wrong ones. A further pseudo-run allows for that.
+WRONG_TERMS_SHARE = 0.1  # its discrepancy, over the best run's whole one
 
 
 def _family(model: Model, centre: Vector, metric: CustomMetric | None = None) -> PriorFamily:
@@ -74,14 +77,23 @@ def papers_posterior(
 
 @stage("hyperparameters")
 def automatic_posterior(
-    problem: CheapProblem, runs: Sequence[Run], alpha: PerField | None, noise: str
+    problem: CheapProblem,
+    runs: Sequence[Run],
+    alpha: PerField | None,
+    noise: str,
+    learnt: Learnt,
 ) -> ExtendedPosterior:
-    """With a gain, in the `ResponseMetric`, and fitted at the best run."""
+    """With a gain, in the `ResponseMetric`, and fitted at the best run.
+
+    If missing terms were ``learnt``, this is the posterior of what those leave.
+    """
+    whole = _read_fields(problem.derivatives, [run.discrepancy for run in runs])
+    runs = learnt.runs
     controls = np.array([run.control for run in runs])
     data = _read_fields(problem.derivatives, [run.discrepancy for run in runs])
     cheap = np.array([run.state - run.discrepancy for run in runs])
     best = best_run(runs)
-    level = state_level(problem.model.state_geometry, problem.origin.state, cheap[best], data[best])
+    level = state_level(problem.model.state_geometry, problem.origin, cheap[best], data[best])
     states = _read_fields(problem.derivatives, cheap - level)
     metric = ResponseMetric(problem, runs[best], level)
     distances = Distances(problem.model.controls, metric, metric.centre, controls, best)
@@ -112,8 +124,10 @@ def automatic_posterior(
     # γ and ε come from independent draws of the affine part, so that they describe its slope too.
     draws = mixing @ rest
     pseudo = PSEUDO_RUN_VARIANCE * state_squares / np.maximum(data_squares, LEAST_SQUARED_NORM)
-    pseudo = np.minimum(pseudo * metric.size / (metric.state_size or 1.0), MAX_PSEUDO_RUN_RATIO)
+    pseudo = np.minimum(pseudo * metric.state_share, MAX_PSEUDO_RUN_RATIO)
     typical = np.vstack([draws, problem.model.states.spread(np.sqrt(pseudo)) * data[best]])
+    if learnt.point:
+        typical = np.vstack([typical, WRONG_TERMS_SHARE * whole[best]])
     typical /= np.sqrt(len(draws))
     family = _family(problem.model, metric.centre, CustomMetric(metric, metric.sample))
     prior = family.fitted(controls, np.sqrt(len(typical)) * typical, zeta=1.0)
@@ -123,6 +137,13 @@ def automatic_posterior(
     if alpha is None:
         alpha = _estimated_alpha(prior, data, noise)
     posterior = condition(prior, distances, data, alpha, noise, curvature, states)
+    posterior = replace(
+        posterior,
+        mean=replace(posterior.mean, base=learnt.point),
+        fit=[learnt.misfit * error for error in posterior.fit],
+        terms=learnt,
+        explained=whole - data,
+    )
     posterior = with_measurements(problem, posterior, runs)
     problem.model.state_geometry.release()
     return posterior

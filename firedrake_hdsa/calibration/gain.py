@@ -11,6 +11,7 @@ import numpy as np
 from ..fields.layout import Layout
 from ..fields.matrices import Geometry
 from ..fields.vectors import Action, Rows, Vector
+from ..optimum.origin import Origin
 from ..optimum.problem import SOLVER_ACCURACY
 from .hyperparameters import LEAST_SQUARED_NORM
 
@@ -79,15 +80,15 @@ class Regression:
         return Gain(share * uy, share * rest)
 
 
-def state_level(geometry: Geometry, resting: Vector, state: Vector, discrepancy: Vector) -> Vector:
+def state_level(geometry: Geometry, origin: Origin, state: Vector, discrepancy: Vector) -> Vector:
     """The constant, in each field and component, that the gain measures the state from.
 
-    It is the mean of the ``resting`` state. If that is not flat, it leaves the level open by two of
+    It is the ``origin``'s level. If the state is not flat there, it leaves the level open by two of
     its standard deviations. The level then moves towards the one at which a run's ``discrepancy``
-    is a multiple of its ``state``, as far as it is one. An exact fit overrules the resting state.
+    is a multiple of its ``state``, as far as it is one. An exact fit overrules the origin.
     """
     layout = geometry.layout
-    rows = np.array([resting, state, discrepancy])
+    rows = np.array([origin.state, state, discrepancy])
     means = np.array([geometry.means(row) for row in rows])
     grams = geometry.grams(rows - means)
     uu = np.maximum(grams[:, 1, 1], LEAST_SQUARED_NORM)
@@ -99,4 +100,7 @@ def state_level(geometry: Geometry, resting: Vector, state: Vector, discrepancy:
     volumes = geometry.grams(np.ones((1, layout.size)))[:, 0, 0]
     reach = 2 * np.sqrt(grams[:, 0, 0] / volumes / np.maximum(1 - explained, EXACT_FIT))
     reach = layout.spread(np.where(1 - explained < EXACT_FIT, np.inf, reach))
-    return means[0] + layout.spread(explained) * np.clip(fitted - means[0], -reach, reach)
+    level = origin.level + layout.spread(explained) * np.clip(fitted - origin.level, -reach, reach)
+    # A state that is at its level, but for round-off, must show no gain.
+    rests, sizes = np.einsum("fii->if", geometry.grams(np.array([state - level, state])))
+    return np.where(layout.spread(rests <= SOLVER_ACCURACY**2 * sizes), state, level)

@@ -11,7 +11,7 @@ from ..model.controls import CONTROL_TOLERANCE
 from ..model.corrected import CorrectedObjective
 from ..model.correction import Bias, Correction
 from ..optimum.problem import CheapProblem
-from ..runs.run import Run, best_run, own_limits, true_objectives
+from ..runs.run import LIMIT_TOLERANCE, Run, best_run, own_limits, true_objectives
 from .hyperparameters import EXPECTED_CURVATURE, RUN_ERROR_VARIANCE
 from .posterior import ExtendedPosterior, Measured
 
@@ -31,9 +31,11 @@ def with_measurements(
     with_gradient = [run for run in runs if run.gradient is not None]
     limit_biases = list(zip(*(run.limit_biases for run in runs)))
     given = [bias for run in runs for bias in (run.bias, *run.limit_biases) if bias is not None]
+    objectives = true_objectives(runs)
+    is_kept = [run.violation <= LIMIT_TOLERANCE for run in runs]
+    posterior = replace(posterior, kept_objectives=tuple(np.where(is_kept, objectives, np.inf)))
     if not (with_gradient or given):
         return posterior
-    objectives = true_objectives(runs)
     biases = objectives - [run.objective_on_tape for run in runs]
     best = best_run(runs)
     fitted = (

@@ -19,6 +19,7 @@ from . import hyperparameters
 from .distances import Distances, whitening
 from .gain import Gain, Regression
 from .prior import Draw, ExtendedPrior
+from .terms.learner import Learnt
 
 CURVATURE_AFTER_GRADIENT = 4.0  # in an interval: with less, the interval holds half of the time
 
@@ -48,6 +49,9 @@ class ExtendedPosterior:
     fit: list[float]  # the mean's L² error at each run, relative to the runs' root mean square
     is_automatic: bool  # whether the package has chosen the prior
     measured: Measured | None = None
+    kept_objectives: tuple[float, ...] = ()  # each run's if known, or infinity if it breaks a limit
+    terms: Learnt | None = None
+    explained: Rows | float = 0.0  # the part of the runs' discrepancies that the terms took
 
     @property
     def controls(self) -> Rows:
@@ -68,7 +72,12 @@ class ExtendedPosterior:
         if self.gain is None:
             return Draw(self.affine.sample(draw, self.data))
         gain = self.gain.sample(self.prior.states, draw.rng)
-        return Draw(self.affine.sample(draw, self.data - gain * self.states), gain, self.mean.level)
+        return Draw(
+            self.affine.sample(draw, self.data - gain * self.states),
+            gain,
+            self.mean.level,
+            self.mean.base,
+        )
 
     @cached_property
     def typical(self) -> Rows:

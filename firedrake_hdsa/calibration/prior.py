@@ -13,6 +13,7 @@ from ..method.discrepancy import Discrepancy
 from ..method.prior import Prior
 from ..method.sampling import PosteriorSample, PriorSample
 from ..model.correction import Correction
+from ..model.objective import Point
 from . import hyperparameters
 from .distances import Distances
 from .gain import Gain, GainPrior
@@ -27,9 +28,10 @@ class Draw(NamedTuple):
     affine: PriorSample | PosteriorSample
     gain: Vector | None = None
     level: Vector | float = 0.0
+    base: Point | None = None  # as in a `Correction`
 
     def frozen(self, z: Vector, weight: Vector) -> Correction:
-        return Correction(self.affine.frozen(z, weight), self.gain, self.level)
+        return Correction(self.affine.frozen(z, weight), self.gain, self.level, base=self.base)
 
 
 @dataclass(frozen=True)

@@ -15,6 +15,16 @@ from ..runs.run import Run
 # The weight of H, for what a control changes that the listed state does not show.
 HESSIAN_WEIGHT = 0.3
 DISCREPANCY_SHAPE_WEIGHT = 2.0  # the extra weight of a change that has the shape of δ itself
+MAX_SOURCE_REACH = 10.0  # in sizes of the discrepancy
+
+
+def source_reach(size: float, error: float) -> float:
+    """What a large discrepancy adds to the squared change of state over which it may change.
+
+    ``size`` and ``error`` are the squared state and discrepancy. A discrepancy far larger than the
+    state is a source, and no operator on that state. It outlasts a step of its own size.
+    """
+    return error * min(error / size if size else np.inf, MAX_SOURCE_REACH**2)
 
 
 class ResponseMetric:
@@ -31,8 +41,8 @@ class ResponseMetric:
         Where δ is likeliest to vanish: the best control, less the share that makes its state.
     size
         The squared length of a change of state at which δ changes by its own size.
-    state_size
-        That of the state.
+    state_share
+        The share of the squared state that counts in that size.
     response
         S̃′ z at the best control: what the control makes of the state.
     """
@@ -44,7 +54,7 @@ class ResponseMetric:
         state = best.state - best.discrepancy - level
         data = best.discrepancy
         self._weights = _field_weights(problem.derivatives, state, data)
-        self.state_size = size = self._square(state)
+        size = self._square(state)
         rest = data - self._dot(state, self._mass(data)) / (size or 1.0) * state
         square = self._square(rest)
         is_round_off = square <= 1e-16 * self._square(best.state)
@@ -58,7 +68,8 @@ class ResponseMetric:
         share = max(0.0, 1 - left / size) if size else 0.0
         self.centre = best.control - share * self._direction
         self.size = min(made, size) + self._square(state - share * response)
-        self.size = self.size or self._square(data) or made or 1.0
+        self.state_share = self.size / (size or 1.0)
+        self.size = self.size + source_reach(size, self._square(data)) or made or 1.0
         if made <= 1e-12 * self.size:
             self._direction = scaling.precondition(scaling.probe())
             made = self._square(problem.point.tangent(self._direction))

@@ -101,9 +101,11 @@ class Constraints:
 
     def corrected(self, correction: Correction) -> Self:
         copies: dict[Part, LimitRows] = {limit: copy.copy(limit) for limit in self.limits}
+        trail = Trail(correction.base) if correction.base else self.trail
         for limit in copies.values():
-            limit.correct(correction)
+            limit.correct(correction, trail)
         other = copy.copy(self)
+        other.trail = trail
         other.limits = list(copies.values())
         other.on_state = [copies[limit] for limit in self.on_state]
         other._on_control = [copies.get(part, part) for part in self._on_control]
@@ -113,7 +115,7 @@ class Constraints:
         """The value of each limit."""
         if not self.limits:
             return []
-        with closing(self._point.moved(z)) as point:
+        with closing((correction.base or self._point).moved(z)) as point:
             numbers = point.numbers(correction.at(z, point.state))
         return [numbers[t] + correction.for_target(t).bias_at(z) for t in range(1, len(numbers))]
 

@@ -122,15 +122,15 @@ class LimitRows:
         self.equalities = np.full(len(self._signs), is_equality)
         self.reads_state = _reads_state(model, target)
         self._result = model.recording.targets[target]
-        self.correct(Correction(Discrepancy.zero(model.controls, model.states, z)))
+        self.correct(Correction(Discrepancy.zero(model.controls, model.states, z)), trail)
         if not self.reads_state:  # then it needs no solve for the state
             self._branch = Branch(model.recording, model.controls, [self._result])
         # A limit of zero is judged against the change of G when the control doubles.
         change = model.controls.dot(np.abs(self.jacobian(z)[0]), np.abs(z))
         self._size = np.abs(self._bounds).max() or change or 1.0
 
-    def correct(self, correction: Correction) -> None:
-        self.corrected = CorrectedObjective(self._trail, correction, self.target)
+    def correct(self, correction: Correction, trail: Trail) -> None:
+        self.corrected = CorrectedObjective(trail, correction, self.target)
         self._bias = correction.for_target(self.target).bias
 
     def values(self, z: Vector) -> np.ndarray:

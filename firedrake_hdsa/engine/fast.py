@@ -1,8 +1,9 @@
 """The fast `Engine`: sweeps over the tape's steps, with exact second derivatives."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, closing, contextmanager
 from functools import cached_property
+from typing import cast
 
 from pyadjoint.block_variable import BlockVariable
 
@@ -10,8 +11,8 @@ from ..checks.replay import NEGLIGIBLE_GAP
 from ..errors import HDSAError
 from ..fields.vectors import Vector, from_number, largest, norm, total
 from ..model.cut import Cut
-from ..model.protocol import Allowance, Change, Evidence, Replay
-from ..model.recording import Values, ancestors
+from ..model.protocol import Allowance, Change, Evidence, Recorder, Replay
+from ..model.recording import Recording, Values, ancestors
 from .audit import mismatch
 from .memory.cache import CacheScope, OperatorCache
 from .memory.segments import within
@@ -38,7 +39,9 @@ class FastEngine:
 
     accuracy = 0.0
 
-    def __init__(self, flow: DataFlow, cut: Cut, memory: float) -> None:
+    def __init__(
+        self, flow: DataFlow, cut: Cut, memory: float, cache: OperatorCache | None = None
+    ) -> None:
         self.flow = flow
         self.cut = cut
         self.comm = flow.comm
@@ -47,7 +50,7 @@ class FastEngine:
         self.nodes = graph.nodes
         self.constants = graph.constants
         self.active = graph.active
-        self.cache = OperatorCache(self.comm, memory)
+        self.cache = cache or OperatorCache(self.comm, memory)
         self.objective = ancestors(self.nodes, flow.targets, cut.stops)
         # Vectors come first in the budget, since an operator is quicker to make again than a step.
         whole = ancestors(self.nodes, cut.variables, guesses=True)
@@ -62,6 +65,9 @@ class FastEngine:
 
     def with_given(self, values: Values) -> "FastEngine":
         return FastEngine(self.flow.with_given(values), self.cut, self._memory)
+
+    def on(self, recording: Recording) -> "FastEngine":
+        return FastEngine(cast(DataFlow, recording), self.cut, self._memory, self.cache)
 
     def solving_to(self, tolerance: float) -> AbstractContextManager[None]:
         return self.cache.solving_to(tolerance)
@@ -165,6 +171,26 @@ class FastReplay:
         self._last_tangents = None
         adjoints, _ = self.sweeps.adjoint(self._cut.shifted({}, weight))
         return self._cut.join_control(adjoints)
+
+    def multipliers(self, weight: Vector, record: Recorder) -> None:
+        self.engine.cache.on_multiplier = record
+        try:
+            self.adjoint(weight)
+        finally:
+            self.engine.cache.on_multiplier = None
+
+    def selected(self, variables: Sequence[BlockVariable]) -> Values:
+        """Those that a loop in segments has not kept are computed again, a step at a time."""
+        nodes = ancestors(self.engine.nodes, variables, self.values, guesses=True)
+        last_reader = {v: node for node in nodes for v in filter(None, [*node.inputs, node.guess])}
+        values = dict(self.values)
+        with closing(CacheScope(self.engine.cache)) as scratch:
+            for node in nodes:
+                values[node.output] = node.evaluate(values, scratch, scratch)
+                for variable in {*node.inputs, node.guess}.difference(variables):
+                    if variable and last_reader[variable] is node:
+                        values.pop(variable, None)
+        return {variable: values[variable] for variable in variables}
 
     def linearise(
         self, shift: Vector | None, gain: Vector | None, target: int

@@ -1,10 +1,12 @@
 """All that the core takes from Firedrake beyond its documented interface.
 
 The private names are ``_ad_solvers``, ``_J``, ``_dual_transform``, ``_parent_mesh``, and those of a
-schedule's checkpoints. And there is the equation of a solve block. Where one is missing, what needs
-it is refused.
+schedule's checkpoints. And there are the contents of a solve block. Where one is missing, what
+needs it is refused.
 """
 
+import copy
+import importlib
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, NamedTuple
@@ -103,3 +105,36 @@ def mesh_with_cells(space: fd.functionspaceimpl.WithGeometry) -> fd.MeshGeometry
     """The mesh of an unmixed space, or the one that its points lie in."""
     mesh = space.mesh()
     return parent_mesh(mesh) if is_point_cloud(mesh) else mesh
+
+
+def solve_block_like(
+    block: pyadjoint.Block,
+    residual: ufl.BaseForm,
+    unknown: fd.Function,
+    dependencies: Sequence[BlockVariable],
+    arguments: dict[str, Any],
+) -> pyadjoint.Block:
+    """A block for ``solve(residual == 0, unknown, **arguments)``, with the conditions of ``block``.
+
+    It is a copy, since Firedrake's constructors write to the variables of the user's tape.
+    """
+    blocks = importlib.import_module("firedrake.adjoint_utils.blocks")
+    clone = copy.copy(block)
+    clone.__class__ = _private(blocks, "GenericSolveBlock", "No term can be added to a solve.")
+    adjoint = {
+        name: value
+        for name, value in arguments.items()
+        if name.endswith(("nullspace", "solver_parameters"))
+    }
+    vars(clone).pop("_ad_solvers", None)
+    vars(clone).update(
+        lhs=residual, rhs=0, func=unknown, linear=False, adj_cb=None, adj_bdy_cb=None
+    )
+    vars(clone).update(forward_args=[], forward_kwargs=arguments, adj_args=[], adj_kwargs=adjoint)
+    clone._dependencies = list(dependencies)
+    clone.adj_state = None
+    return clone
+
+
+def solver_arguments_of(block: pyadjoint.Block) -> dict[str, Any]:
+    return dict(_private(block, "forward_kwargs", "No term can be added to a solve."))

@@ -241,12 +241,18 @@ class Geometry:
         """A draw from N(0, M)."""
         return np.concatenate([matrices.white_noise(rng) for _, matrices in self.fields])
 
-    def means(self, vector: Vector) -> Vector:
-        """Each component's mean, throughout its field. Zero where unknowns are no point values."""
+    def means(self, vector: Vector, *, on_boundary: bool = False) -> Vector:
+        """Each component's mean, throughout its field. Zero where unknowns are no point values.
+
+        ``on_boundary`` takes the mean over the boundary, in each field whose mesh has one.
+        """
         parts = []
         for field, (span, matrices) in zip(self.layout.fields, self.fields):
             components = component_numbers(field)
-            weights = matrices.componentwise(matrices.mass.apply, (components >= 0) * 1.0)
+            mass = matrices.mass
+            if on_boundary and largest(matrices.comm, matrices.boundary_mass.diagonal()):
+                mass = matrices.boundary_mass
+            weights = matrices.componentwise(mass.apply, (components >= 0) * 1.0)
             count = field.space.block_size + 1
             terms = [np.bincount(components + 1, weights * x, count) for x in (vector[span], 1.0)]
             integrals, volumes = self.layout.comm.allreduce(np.array(terms, dtype=float))

@@ -7,6 +7,7 @@ blocks      Runs pyadjoint's blocks on values of ours
 recording   Which step of the tape made which value
 cut         Finds the state among those values
 timesteps   Which solves are further time steps of a state
+equations   The state's equations, and a tape with terms added to them
 branch      A part of the tape that needs no state
 shapes      Controls that move a mesh
 wrappers    What the wrappers of a ``ReducedFunctional`` add

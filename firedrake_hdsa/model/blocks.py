@@ -181,6 +181,7 @@ def pull_back(
     values: Mapping[BlockVariable, Vector],
     seeds: Mapping[BlockVariable, Vector],
     active: Container[BlockVariable],
+    after_block: Callable[[Block], None] = lambda block: None,
 ) -> Values:
     """The adjoint sweep from ``seeds``, for the ``active`` variables that no block here makes."""
     made = {variable for block in blocks for variable in block.get_outputs()}
@@ -191,6 +192,7 @@ def pull_back(
         for block in reversed(blocks):
             with running(comm, block, "adjoint"):
                 block.evaluate_adj(markings=True)
+            after_block(block)
         inputs = dict.fromkeys(v for block in blocks for v in block.get_dependencies())
         for variable in inputs:
             if variable not in made and isinstance(variable.output, Valued):

@@ -33,6 +33,8 @@ class CorrectedObjective:
     """With a ``target`` it is that limit. Several may share one `Trail` as their ``base``."""
 
     def __init__(self, base: Point | Trail, correction: Correction, target: int = 0) -> None:
+        if correction.base and correction.base.model is not base.model:
+            base = correction.base
         self._model = base.model
         self._trail = base if isinstance(base, Trail) else Trail(base)
         self._correction = correction.for_target(target)

@@ -7,6 +7,7 @@ import numpy as np
 from ..fields.layout import Layout
 from ..fields.vectors import Rows, Vector
 from ..method.discrepancy import Discrepancy
+from .objective import Point
 
 
 @dataclass(frozen=True)
@@ -38,13 +39,15 @@ class Bias:
 class Correction:
     """The state gets δ(z) = gain ∘ (S̃(z) − level) + affine(z). The paper has the last part alone.
 
-    ``biases`` are added to the objective, and then to each limit. None is no bias.
+    ``biases`` are added to the objective, and then to each limit. None is no bias. With a ``base``,
+    S̃ is the model of that replay: the cheap one, with missing terms added.
     """
 
     affine: Discrepancy
     gain: Vector | None = None
     level: Vector | float = 0.0
     biases: tuple[Bias | None, ...] = (None,)
+    base: Point | None = None
 
     @property
     def bias(self) -> Bias | None:

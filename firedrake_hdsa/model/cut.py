@@ -14,7 +14,7 @@ from ..errors import HDSAError
 from ..fields.internals import mesh_with_cells
 from ..fields.layout import Layout, as_list
 from ..fields.vectors import Space, Vector, size, spans
-from .recording import Recording, Values, ancestors, descendants, outputs
+from .recording import Recording, Step, Values, ancestors, descendants, outputs
 from .timesteps import TimeSteps, own_solves
 
 State: TypeAlias = fd.Function | Control | Sequence[fd.Function | Control]
@@ -285,6 +285,18 @@ class Cut:
             "steps, or that state does not depend on the control. Pass what the objective itself "
             "reads. In a time loop, make any Control(u) right before the objective reads u."
         )
+
+    def state_equations(self) -> list[list[Step]]:
+        """For each equation that gives a part of the state, all the steps that solve it."""
+        before = ancestors(self.steps, [item.variable for item in self.observed])
+        found: list[list[Step]] = []
+        covered: set[Step] = set()
+        for item in reversed(self.observed):
+            for solve in own_solves(before, item.variable):
+                if solve not in covered:
+                    found.append(self._timesteps.repeats([solve], before))
+                    covered.update(found[-1])
+        return found
 
     def read_by(self, target: int) -> list[BlockVariable]:
         """The variables on the cut that one of the targets reads."""

@@ -4,6 +4,7 @@ The objective includes ``Jhat.scale``, so it is always to be minimised. In an en
 this member's, and the objective and its derivatives by the control are those of all members.
 """
 
+import copy
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import closing, contextmanager
@@ -76,6 +77,13 @@ class Model:
         self.recorded_objective = functional.combined(float(Jhat.functional))[0]
         kept = {v: read(v.output) for v in recording.controls if v.output.block_variable is v}
         self.recorded_control = self.members.bcast(cut.join_control(kept))
+
+    def on(self, recording: Recording) -> "Model":
+        """The same cut and objective, on a tape whose solves differ from this one's."""
+        other = copy.copy(self)
+        other.recording = recording
+        other.engine = self.engine.on(recording)
+        return other
 
     @property
     def engine_name(self) -> str:

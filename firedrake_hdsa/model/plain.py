@@ -4,7 +4,7 @@ It serves any tape that has a gradient. A product with the Hessian costs two rep
 sweeps.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 from functools import cached_property
 
@@ -18,7 +18,7 @@ from ..fields.vectors import Vector, from_number, largest, norm, read, restoring
 from . import blocks
 from .branch import Branch, blocks_of
 from .cut import Cut
-from .protocol import Allowance, Change, Evidence, Replay
+from .protocol import Allowance, Change, Evidence, Recorder, Replay
 from .recording import Recording, Values, ancestors
 
 # Of central differences, relative to the control and the state. Their own error is then 1e-8, and
@@ -63,6 +63,11 @@ class PlainEngine:
 
     def with_given(self, values: Values) -> "PlainEngine":
         return PlainEngine(self.recording.with_given(values), self.cut, self._optimum, self.bounds)
+
+    def on(self, recording: Recording) -> "PlainEngine":
+        other = PlainEngine(recording, self.cut, self._optimum, self.bounds)
+        other.control_sizes = self.control_sizes
+        return other
 
     def solving_to(self, tolerance: float) -> nullcontext[None]:
         return nullcontext()
@@ -174,6 +179,20 @@ class PlainReplay:
 
     def adjoint(self, weight: Vector) -> Vector:
         return self.through_model(self._cut.shifted({}, weight))
+
+    def multipliers(self, weight: Vector, record: Recorder) -> None:
+        def after_block(block: Block) -> None:
+            if isinstance(block.adj_state, fd.Function):
+                record(block.get_outputs()[0], -read(block.adj_state))
+
+        engine = self.engine
+        seeds = self._cut.shifted({}, weight)
+        blocks.pull_back(
+            engine.comm, engine.model, self._values, seeds, self._cut.active, after_block
+        )
+
+    def selected(self, variables: Sequence[BlockVariable]) -> Values:
+        return {variable: self._values[variable] for variable in variables}
 
     def linearise(
         self, shift: Vector | None, gain: Vector | None, target: int

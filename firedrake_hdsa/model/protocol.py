@@ -7,15 +7,17 @@ scale. An `Engine` gives a `Replay` at any control, and that gives a `Linearisat
 J is the first of the tape's targets. Any others are limits, which have the same form.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
-from typing import NamedTuple, Protocol
+from typing import NamedTuple, Protocol, TypeAlias
 
 from pyadjoint.block_variable import BlockVariable
 
 from ..fields.vectors import Vector
-from .recording import Values
+from .recording import Recording, Values
+
+Recorder: TypeAlias = Callable[[BlockVariable, Vector], None]  # takes a solve's result, and its λ
 
 
 class Change(NamedTuple):
@@ -83,6 +85,12 @@ class Replay(Protocol):
     def adjoint(self, weight: Vector) -> Vector:
         """S′ᵀ weight"""
 
+    def multipliers(self, weight: Vector, record: Recorder) -> None:
+        """Record λ for each solve: adding r to its residual changes weight · S by λ · r."""
+
+    def selected(self, variables: Sequence[BlockVariable]) -> Values:
+        """Some values before the cut, with no more memory than the budget allows."""
+
     def linearise(
         self, shift: Vector | None, gain: Vector | None, target: int
     ) -> Linearisation: ...
@@ -105,6 +113,9 @@ class Engine(Protocol):
 
     def with_given(self, values: Values) -> "Engine":
         """An engine for the same tape, with other ``values`` for some of what it takes as given."""
+
+    def on(self, recording: Recording) -> "Engine":
+        """An engine for a tape whose solves differ from this one's, within the same budget."""
 
     def solving_to(self, tolerance: float) -> AbstractContextManager[object]:
         """Around work that needs its linear solves no more exact than this."""

@@ -241,6 +241,19 @@ class Recording:
         other.given = {**self.given, **values}
         return other
 
+    def with_steps(self, new: Sequence[Step], given: Values) -> Self:
+        """With ``new`` steps in place of those that give the same results, and their own inputs."""
+        other = copy.copy(self)
+        vars(other).pop("inputs", None)
+        by_output = {step.output: step for step in new}
+        other.steps = [by_output.get(step.output, step) for step in self.steps]
+        other.given = {**self.given, **given}
+        other.reads = dict(self.reads)
+        for step in new:
+            variables = filter(None, [*step.inputs, step.guess])
+            other.reads[step.block] = {id(variable.output): variable for variable in variables}
+        return other
+
     def _saved(self, variable: BlockVariable) -> Numeric:
         if variable.checkpoint is None and variable in self._set_aside:
             return restored(variable, self._set_aside[variable])

@@ -282,8 +282,11 @@ def _run_tao(problem: _Problem, box: Box, target: float, options: Parameters) ->
             z = problem.best.z
             reason = "the line search failed"
             x.array_w[:] = (z - start) * problem.scale / problem.unit
-        if problem.exception:
-            raise problem.exception
+        failure = problem.exception
+        if isinstance(failure, HDSAError) and anywhere(scaling.comm, problem.last.z != start):
+            return problem.best.z, str(failure)  # the search has left where the model is regular
+        if failure:
+            raise failure
         problem.move(z)
         # TAO's iterate lies on a bound exactly, but its image need not.
         z = np.select([x.array_r <= low.array_r, x.array_r >= high.array_r], box, z)

@@ -20,6 +20,10 @@ UNDETERMINED = 1e-9  # an eigenvalue of a scaled Gram matrix that is only round-
 class Origin(NamedTuple):
     control: Vector  # constant in each field and component
     state: Vector  # the cheap model's there, to first order about the optimum
+    level: Vector  # that state's mean on the boundary, which is its surroundings' value
+    nominal_state: (
+        Vector  # the state at the constant control that the regularisation prefers, or zero
+    )
 
 
 def find_origin(derivatives: Derivatives, scaling: Scaling) -> Origin:
@@ -35,11 +39,11 @@ def find_origin(derivatives: Derivatives, scaling: Scaling) -> Origin:
     mass = np.array([model.control_geometry.mass(row) for row in constants]).reshape(
         constants.shape
     )
-    control = layout.gram(mass, point.z) / layout.gram(mass, constants).diagonal() @ constants
-    control = np.where(scaling.optimised, control, point.z)
+    means = layout.gram(mass, point.z) / layout.gram(mass, constants).diagonal()
+    control = np.where(scaling.optimised, means @ constants, point.z)
     state = point.state + point.tangent(control - point.z)
     if not len(constants):
-        return Origin(control, state)
+        return Origin(control, state, model.state_geometry.means(state, on_boundary=True), state)
 
     held = Derivatives(point, gain=-np.ones(model.states.size))
     changes = [held.second(constant) for constant in constants]
@@ -49,11 +53,19 @@ def find_origin(derivatives: Derivatives, scaling: Scaling) -> Origin:
     images = np.array([change.gradient for change in changes])
     hessian = layout.gram(constants, images)
     slope = layout.gram(constants, held.gradient) + layout.gram(images, control - point.z)
-    sizes = np.array([scaling.length(direction @ constants) for direction in free])
-    free = free / sizes[:, None]
-    along, _ = _minimum(model, free @ hessian @ free.T, free @ (slope + hessian @ amounts))
-    amounts = amounts + along @ free
-    return Origin(control + amounts @ constants, state + amounts @ responses)
+
+    def preferred(start: np.ndarray, directions: np.ndarray) -> np.ndarray:
+        """The amounts that minimise J with the state held, from ``start`` along ``directions``."""
+        sizes = np.array([scaling.length(direction @ constants) for direction in directions])
+        units = directions / sizes[:, None]
+        along, _ = _minimum(model, units @ hessian @ units.T, units @ (slope + hessian @ start))
+        return start + along @ units
+
+    nominal_state = state + preferred(-means, np.eye(len(means))) @ responses
+    amounts = preferred(amounts, free)
+    state = state + amounts @ responses
+    level = model.state_geometry.means(state, on_boundary=True)
+    return Origin(control + amounts @ constants, state, level, nominal_state)
 
 
 def _constants(layout: Layout, scaling: Scaling) -> Rows:

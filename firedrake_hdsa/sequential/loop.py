@@ -1,11 +1,15 @@
 """The runs so far, and the plan that follows from them."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import TypeVar
 
 from ..calibration.automatic import automatic_posterior
+from ..calibration.terms.learner import Learnt, TermLearner, no_terms, unsolved
+from ..calibration.terms.own import GivenTerms
+from ..errors import HDSAError
 from ..fields.layout import PerField
 from ..fields.vectors import Vector, anywhere
 from ..model.objective import Point
@@ -13,8 +17,14 @@ from ..optimum.problem import CheapProblem
 from ..runs.reader import RunReader
 from ..runs.result import RunData
 from ..runs.run import LIMIT_TOLERANCE, Run, best_run, true_objectives
-from ..uncertainty.diagnosis import doubts_of_loss, is_loss_likely, is_significant, predict_start
-from ..uncertainty.prediction import Prediction, predict
+from ..uncertainty.diagnosis import (
+    MAX_LOSS_CHANCE,
+    chance_of_loss,
+    doubts_of_loss,
+    is_pure_gain,
+    is_significant,
+)
+from ..uncertainty.prediction import Prediction, best_objective, objective_at_start, predict
 from .planner import Plan
 
 MIN_NEW_DISTANCE = 1e-9  # the relative distance below which a run would teach nothing
@@ -25,14 +35,17 @@ TRIAL_FALL_SHARE = 0.2  # plus this share of the objective
 # Of the state: the discrepancy that a batch is planned for, before any run.
 GUESSED_DISCREPANCY = 0.2
 
+T = TypeVar("T")
+
 
 @dataclass(frozen=True)
 class Choices:
-    """What the user has said about the runs: the farthest step from the best, and their noise."""
+    """What the user has said: the farthest step from the best run, the noise, and the terms."""
 
     max_step: float | None
     alpha: PerField | None
     noise: str
+    terms: GivenTerms
 
 
 class Loop:
@@ -44,6 +57,7 @@ class Loop:
         self._choices = choices
         self.runs = list(runs)
         self._best_point = problem.point.moved(problem.optimum)
+        self._learner = TermLearner(problem, choices.terms)
         self._validate()
 
     def _validate(self) -> None:
@@ -67,13 +81,14 @@ class Loop:
         known = [*(run.control for run in self.runs), *planned]
         return not any(self._is_same(z, other) for other in known)
 
-    def _plan_for(self, runs: Sequence[Run]) -> Plan:
+    def _plan_for(self, runs: Sequence[Run], learnt: Learnt) -> Plan:
         problem = self._problem
         choices = self._choices
-        posterior = automatic_posterior(problem, runs, choices.alpha, choices.noise)
-        best = runs[best_run(runs)]
+        posterior = automatic_posterior(problem, runs, choices.alpha, choices.noise, learnt)
+        best = learnt.runs[best_run(runs)]
         self._keep(self._best_point.moved(best.control))
-        return Plan(problem, posterior, best, self._best_point, choices.max_step)
+        point = posterior.mean.base or self._best_point
+        return Plan(problem, posterior, best, point, choices.max_step)
 
     def _keep(self, point: Point) -> None:
         """The replay at the best run serves every plan, until another run is better."""
@@ -85,27 +100,41 @@ class Loop:
 
     @cached_property
     def plan(self) -> Plan:
-        return self._plan_for(self.runs)
+        return self._plan_for(self.runs, self._learner.learn(self.runs))
+
+    def _by_plan(self, search: Callable[[Plan], T]) -> T:
+        """If the ``search`` fails on a corrected equation, a plan without terms takes over."""
+        plan = self.plan
+        try:
+            return search(plan)
+        except HDSAError as error:
+            if not plan.posterior.mean.base:
+                raise
+            plan.close()
+            self.plan = self._plan_for(self.runs, unsolved(self.runs, error))
+        return search(self.plan)
 
     def next_controls(self, count: int, pending: Sequence[Vector] = ()) -> list[Vector]:
         """Given that the ``pending`` ones will be run too."""
         problem = self._problem
         if self.runs:
             with problem.model.showing_progress("Planning"):
-                return self.plan.next_runs(count, pending)
+                return self._by_plan(lambda plan: plan.next_runs(count, pending))
         first = [problem.start] if self.is_new(problem.start, pending) else []
         if count == len(first):
             return first
-        state = (1 + GUESSED_DISCREPANCY) * problem.point.state_at(problem.start)
+        state = problem.point.state_at(problem.start)
+        state = state + GUESSED_DISCREPANCY * (state - problem.origin.level)
         data = RunData([state[field.span] for field in problem.model.states.fields])
-        plan = self._plan_for([self._reader.observe(problem.start, data)])
+        guessed = [self._reader.observe(problem.start, data)]
+        plan = self._plan_for(guessed, no_terms(guessed, "There is no run yet."))
         return first + plan.next_runs(count - len(first), pending)
 
     def measured(self) -> tuple[Vector, Prediction]:
         """The best run, among those that keep the limits."""
         index = best_run(self.runs, LIMIT_TOLERANCE)
         value = float(true_objectives(self.runs)[index])
-        return self.runs[index].control, Prediction(value, (value, value), value)
+        return self.runs[index].control, Prediction(value)
 
     @property
     def _before(self) -> float:
@@ -116,21 +145,25 @@ class Loop:
         for run, objective in zip(self.runs, true_objectives(self.runs)):
             if self._is_same(problem.start, run.control):
                 return objective
-        return predict_start(problem, self.plan.posterior)
+        return objective_at_start(problem, self.plan.posterior)
 
     def recommendation(self) -> tuple[Vector, Prediction]:
-        """If no run has gained, and this step may lose too, the runs have refuted the model."""
-        z = self.plan.recommendation()
-        if not anywhere(self._problem.model.comm, z != self.measured()[0]):
-            return self.measured()
-        prediction = predict(self._problem.point, self.plan.posterior, z)
-        best = self.measured()[1].value
-        is_refuted = self.plan.posterior.has_slope and best >= self._before and len(self.runs) > 1
-        if is_refuted and is_loss_likely(best, prediction):
-            return self.measured()
+        """Once the runs have shown a slope, a step that may lose gives way to the best run."""
+        problem = self._problem
+        z = self._by_plan(Plan.recommendation)
+        posterior = self.plan.posterior
+        best_control, best = self.measured()
+        if not anywhere(problem.model.comm, z != best_control):
+            return best_control, best
+        prediction = predict(problem, posterior, z)
+        if posterior.has_slope and len(self.runs) > 1 and math.isfinite(self._before):
+            is_best = best_objective(problem, posterior, math.inf) == best.value
+            chance = chance_of_loss(prediction, self._before, min(self._before, best.value))
+            if is_best and chance > MAX_LOSS_CHANCE:
+                return best_control, best
         return z, prediction
 
-    def doubts(self, z: Vector, prediction: Prediction) -> list[str]:
+    def doubts(self, prediction: Prediction) -> list[str]:
         """What to warn of in the `recommendation`."""
         problem = self._problem
         if not problem.check or not is_significant(problem.point, self.plan.posterior):
@@ -142,13 +175,17 @@ class Loop:
                 f"No run has kept the limits: the nearest passes one by {least:.2%}. That the "
                 "result keeps them is only a prediction, so run the simulator at it."
             )
-        if math.isfinite(self._before):
-            found += doubts_of_loss(problem, self.plan.posterior, z, self._before, prediction)
+        if math.isfinite(self._before) and not is_pure_gain(self.plan.posterior):
+            cure = "Run the simulator at it before you use it, or give refine_control more runs."
+            best = best_objective(problem, self.plan.posterior, self._before)
+            found += doubts_of_loss(prediction, self._before, best, cure)
         # A shape needs its penalty, or the inner nodes would move to suit the discrepancy.
         is_inferred = problem.scaling.given_damping is None and not problem.model.shapes
         if is_inferred and self._penalty and len(self.runs) > 1:
             best = self.measured()[1].value
-            with_less = self.plan.fall_with(self._penalty * TRIAL_PENALTY_SHARE)
+            with_less = self._by_plan(
+                lambda plan: plan.fall_with(self._penalty * TRIAL_PENALTY_SHARE)
+            )
             if with_less > TRIAL_FALL_RATIO * (best - prediction.value) + TRIAL_FALL_SHARE * abs(
                 best
             ):
@@ -165,7 +202,9 @@ class Loop:
         return found
 
     def add(self, z: Vector, data: RunData) -> None:
-        vars(self).pop("plan", None)
+        plan = vars(self).pop("plan", None)
+        if plan:
+            plan.close()
         point = self._problem.point.moved(z)
         run = self._reader.observe(z, data, point)
         self.runs.append(run)

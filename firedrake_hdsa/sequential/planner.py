@@ -14,7 +14,7 @@ from ..model.objective import Derivatives, Point
 from ..optimum.problem import CheapProblem
 from ..optimum.reoptimize import reoptimize
 from ..runs.run import LIMIT_TOLERANCE, Run
-from ..uncertainty.prediction import mean_rise
+from ..uncertainty.prediction import mean_rise, require_support
 
 # docs/results.md shows what these gain. Lengths are in the prior's metric Q.
 RISK_WEIGHT = 2.0  # times the unknown slopes' mean loss
@@ -67,6 +67,12 @@ class Plan:
         )
         self.expected_fall = np.inf
 
+    def close(self) -> None:
+        """Free what only this plan's corrected model keeps."""
+        if self.posterior.mean.base:
+            self.posterior.mean.base.close()
+            self._problem.feasible.constraints.trail.close()
+
     def _unknown(self, x: Vector) -> Vector:
         """Q̄ x, once the planned runs are made too."""
         known = sum(self._dot(image, x) * image for image in self._planned)
@@ -104,6 +110,7 @@ class Plan:
         if failure and not weight and self._rise:
             return self._minimum(self._rise, rough=rough)
         limited = self._limited(z)
+        require_support(problem, self.posterior, limited)
         if anywhere(problem.model.comm, limited != z) or not self._is_feasible:
             with closing(CorrectedObjective(self._point, mean)) as corrected:
                 fall = self._best.objective - corrected.value(limited)

@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 
+from ..calibration.terms.report import MissingTerms
 from ..constraints.limits import Limit
 from ..fields.data import StateData
 from ..fields.layout import Fields
@@ -38,6 +39,8 @@ class Refinement:
     best
         The index of the best run: the least objective among those that keep the limits, or else the
         nearest to keeping them.
+    terms
+        The `MissingTerms` of the cheap equation, or None if the loop failed.
     """
 
     control: Fields
@@ -51,10 +54,14 @@ class Refinement:
     reason: str = ""
     limits: tuple[Limit, ...] = ()
     best: int = 0
+    terms: MissingTerms | None = None
 
     def __str__(self) -> str:
         low, high = self.interval
         how = f"predicted, likely between {low:.6g} and {high:.6g}"
+        if self.terms:
+            names = [" or ".join(term.names) for term in self.terms.found]
+            how += f"; terms: {'; '.join(names) or 'none'}"
         header = ["run", "objective", *(f"limit {index}" for index in range(len(self.limits)))]
         rows = [[*header, ""]]
         for index, value in enumerate(self.objectives):

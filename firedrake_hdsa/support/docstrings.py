@@ -51,7 +51,11 @@ DESCRIPTIONS = {
         covariance ``alpha`` M⁻¹ for the mass matrix M, which does not depend on the mesh.""",
     "method": """
         ``"linear"`` takes the paper's one Newton step. ``"reoptimize"`` minimises the corrected
-        objective, and so does either once a run has given a gradient.""",
+        objective, and so does either once a run has given a gradient or terms are found.""",
+    "terms": """
+        Whether the automatic posterior looks for terms that the cheap equation lacks. To add terms
+        that you suspect, pass a form in the solution and a ``TestFunction``, a list of such forms,
+        or a dict of them by their names.""",
     "rank": """
         Confine the step to so many leading eigenvectors of the Hessian. By default it is free.""",
     "max_step": """

@@ -1,49 +1,62 @@
 """Warnings about an update that was computed as asked, but that is unlikely to help."""
 
-from contextlib import closing
-from functools import partial
-
 import numpy as np
 
-from ..calibration.gain import Regression
-from ..calibration.hyperparameters import LEAST_SQUARED_NORM
 from ..calibration.posterior import ExtendedPosterior
 from ..calibration.prior import ExtendedPrior
 from ..errors import warn
 from ..fields.vectors import Rows, Vector, anywhere, largest
 from ..hessian.solver import SCALING_TOLERANCE
-from ..model.corrected import CorrectedObjective
 from ..model.objective import Point
+from ..optimum.linear import Update
 from ..optimum.problem import CheapProblem
-from .prediction import INTERVAL_DEVIATIONS, Prediction, faster_growth, growth, predict
+from .prediction import (
+    Prediction,
+    best_objective,
+    is_held,
+    objective_at_start,
+    predict,
+    predict_linearly,
+    squares,
+)
 
 MAX_FIT_ERROR = 0.25  # the relative error at a run above which the user is warned
 SOLVER_ERROR = 1e-6  # a discrepancy this small against the state is none
 OFFSET_RATIO = 10.0  # a control's size over its variation, at which that size says nothing
 LARGE_DISCREPANCY = 0.1  # of the state: a discrepancy that is worth correcting
-# Of the state: a discrepancy that has a warning of its own, as a likely mistake.
-IMPLAUSIBLE_DISCREPANCY = 5.0
 NEGLIGIBLE_STATE_CHANGE = 0.02  # of the discrepancy: a change of the state that corrects none of it
-LARGE_STATE_CHANGE = 0.75  # of the state: a change that is no longer a perturbation
-# δ may grow as the state to the power of one plus this. It is about the least that warns on each
-# pair in benchmarks/ that the linear update loses on.
-EXTRA_GROWTH_POWER = 1.75
-
-_INSTEAD = "Use method='reoptimize', or better refine_control, which tests each step by a run."
-_UNTESTED = (
-    "the models differ much, and the step is longer than the control itself, so no run has shown "
-    "how the expensive model answers to it"
-)
+MAX_LOSS_CHANCE = 0.02  # about that above a 95% interval. docs/results.md shows how well it judges.
+# Of what the runs have gained: a control that gives back less is as good as the best one.
+NEGLIGIBLE_LOSS = 0.5
 
 
 def is_significant(point: Point, posterior: ExtendedPosterior) -> bool:
     comm = point.model.comm
     state = point.state
+    data = posterior.data + posterior.explained
     fields = [
-        largest(comm, posterior.data[:, f.span]) > SOLVER_ERROR * largest(comm, state[f.span])
+        largest(comm, data[:, f.span]) > SOLVER_ERROR * largest(comm, state[f.span])
         for f in point.model.states.fields
     ]
     return anywhere(point.model.members, any(fields))
+
+
+def is_pure_gain(posterior: ExtendedPosterior) -> bool:
+    """Whether the runs differ from the cheap model by a factor alone, which is then trusted.
+
+    Any run of a state of one number does, so that shows nothing.
+    """
+    layout = posterior.prior.states
+    if posterior.gain is None or posterior.mean.base:
+        return False
+    rest = posterior.data - layout.spread(posterior.gain.mean) * posterior.states
+    is_other = any(
+        field.space.dim() == 1
+        or largest(layout.comm, rest[:, field.span])
+        > SOLVER_ERROR * largest(layout.comm, posterior.data[:, field.span])
+        for field in layout.fields
+    )
+    return not anywhere(posterior.prior.members, is_other)
 
 
 def check_fit(posterior: ExtendedPosterior) -> bool:
@@ -81,119 +94,72 @@ def check_zero(problem: CheapProblem, prior: ExtendedPrior, controls: Rows) -> N
         )
 
 
-def check_loss(problem: CheapProblem, posterior: ExtendedPosterior, z: Vector) -> None:
-    """For the automatic posterior, whose interval can be believed."""
-    before = predict_start(problem, posterior)
-    for doubt in doubts_of_loss(
-        problem, posterior, z, before, predict(problem.point, posterior, z)
-    ):
-        warn(doubt)
+def chance_of_loss(prediction: Prediction, start: float, best: float) -> float:
+    """That a control is worse than the best one known: the cheap optimum, or the best run.
 
-
-def predict_start(problem: CheapProblem, posterior: ExtendedPosterior) -> float:
-    with closing(CorrectedObjective(problem.point, posterior.mean)) as corrected:
-        return corrected.value(problem.start)
-
-
-def is_loss_likely(before: float, prediction: Prediction) -> bool:
-    return prediction.feared > before + SOLVER_ERROR * abs(before)
+    ``start`` and ``best`` are their true objectives.
+    """
+    return prediction.chance_above(
+        best + NEGLIGIBLE_LOSS * (start - best) + SOLVER_ERROR * abs(best)
+    )
 
 
 def doubts_of_loss(
-    problem: CheapProblem,
-    posterior: ExtendedPosterior,
-    z: Vector,
-    before: float,
-    prediction: Prediction,
+    prediction: Prediction, start: float, best: float, cure: str, subject: str = "new control"
 ) -> list[str]:
-    """The warning, if the objective at ``z`` may well be higher than ``before``."""
-    low, high = prediction.interval
-    if is_loss_likely(before, prediction):
-        reason = (
-            f"its true objective is likely between {low:.6g} and {high:.6g}, and the cheap "
-            f"optimum's is {before:.6g}"
-        )
-    elif low < high and _is_untested(problem, posterior, z):  # else it was run
-        reason = _UNTESTED
-    else:
+    """The one warning of a loss, if it is due."""
+    chance = chance_of_loss(prediction, start, best)
+    if chance <= MAX_LOSS_CHANCE:
         return []
+    low, high = prediction.interval
+    verdict = ", so it is likely to lose" if prediction.value > best else ""
     return [
-        f"The new control may well lose: {reason}. Run the simulator at it before you use it, or "
-        "give refine_control more runs."
+        f"The {subject} may well lose: the chance that it is worse than the best control known is "
+        f"{chance:.0%}{verdict}. Its true objective is likely between {low:.6g} and {high:.6g}, "
+        f"and that one's is {best:.6g}. {cure}"
     ]
 
 
-def check_step(
-    problem: CheapProblem, posterior: ExtendedPosterior, z: Vector, fall: float, name: str
+def check_update(
+    problem: CheapProblem, posterior: ExtendedPosterior, update: Update, subject: str
 ) -> None:
-    """For a posterior that takes δ to stay as it is, unless runs show otherwise.
-
-    ``fall`` is that of the objective, by the step's own model. This takes one solve.
-    """
-    step = z - problem.start
-    with problem.solver.solving_to(SCALING_TOLERANCE):
-        change = problem.point.tangent(step)
-    size, error, moved = _sizes(problem, posterior, change)
-    is_held = _is_held(problem)
-    if error > LARGE_DISCREPANCY * size and moved < NEGLIGIBLE_STATE_CHANGE * error and not is_held:
-        warn(
-            f"The discrepancy is {error / max(size, error / 10):.0%} of the state, but the update "
-            "hardly moves the control. The models may differ in how they answer to it, which runs "
-            "at one control cannot show. Use refine_control, or suggest_control, which explore."
-        )
+    """Warn of an update that may lose, or that hardly moves though the models differ much."""
+    if is_pure_gain(posterior):
         return
+    z = update.control
+    start = objective_at_start(problem, posterior)
+    cure = (
+        "Run the simulator at it before you use it, or use refine_control, which tests each step."
+    )
     if posterior.gain is not None:
-        check_loss(problem, posterior, z)
-        return
-    unseen = _unseen_share(problem, posterior, step)
-    uncancelled = 0.0 if is_held else max(0.0, 1 - moved / (error or 1.0))
-    likely, possible = _losses(problem, posterior, change, unseen, uncancelled)
-    if not posterior.is_automatic:  # the user's own prior says what is possible
-        possible = likely
-    is_far = LARGE_STATE_CHANGE * size < unseen * moved and error < IMPLAUSIBLE_DISCREPANCY * size
-    negligible = SOLVER_ERROR * abs(problem.derivatives.value)
-    if possible > fall + negligible:
-        warn(
-            f"The {name} {'is likely to' if likely > fall else 'may well'} lose: the expensive "
-            "model seems to answer to the control more or less strongly, which this step leaves "
-            f"out. {_INSTEAD}"
-        )
-    elif is_far and problem.convergence.is_stationary and not posterior.has_gradient:
-        warn(
-            f"The {name} may well lose: it changes the state by {moved / size:.0%}, which is too "
-            f"far to trust what the runs have shown. {_INSTEAD}"
-        )
-    elif posterior.is_automatic and _is_untested(problem, posterior, z):
-        warn(f"The {name} may well lose: {_UNTESTED}. Use refine_control, which tests each step.")
+        prediction = predict(problem, posterior, z)
+        subject = "new control"
+    else:
+        with problem.solver.solving_to(SCALING_TOLERANCE):
+            change = problem.point.tangent(z - problem.start)
+        if _hardly_moves(problem, posterior, change):
+            return
+        prediction = predict_linearly(problem, posterior, z, change, start - update.fall)
+        cure = f"{cure} From these runs alone, method='reoptimize' with no prior is safer."
+    best = best_objective(problem, posterior, start)
+    for doubt in doubts_of_loss(prediction, start, best, cure, subject):
+        warn(doubt)
 
 
-def _sizes(problem: CheapProblem, posterior: ExtendedPosterior, *others: Vector) -> Vector:
-    """The norms of the state, of δ and of the ``others``, in the fields that the objective reads.
-
-    Each field counts by its size in the two models, so that its units do not matter.
-    """
+def _hardly_moves(problem: CheapProblem, posterior: ExtendedPosterior, change: Vector) -> bool:
+    """Whether the ``change`` of the state corrects none of a large discrepancy. If so, it warns."""
     state = problem.point.state
-    rows = np.array([state, posterior.mean.at(problem.optimum, state), *others])
-    grams = problem.model.state_geometry.grams(rows)[problem.derivatives.reads]
-    units = np.maximum(grams[:, 0, 0] + grams[:, 1, 1], LEAST_SQUARED_NORM)
-    return np.sqrt(problem.model.members.allreduce(np.einsum("fii,f->i", grams, 1 / units)))
-
-
-def _is_untested(problem: CheapProblem, posterior: ExtendedPosterior, z: Vector) -> bool:
-    """Whether unlike models are asked for a longer step than the control that the runs tested.
-
-    A run compares their answers to its own control. If the state comes mostly from elsewhere, as
-    from an inflow, the answers can differ by far more than the states do. A control of zero gives
-    no length to compare with.
-    """
-    step = z - problem.start
-    length = problem.scaling.norm(step)
-    tested = problem.scaling.norm(problem.start)
-    if not 0 < tested < length or posterior.has_gradient or not problem.convergence.is_stationary:
+    discrepancy = posterior.mean.at(problem.optimum, state)
+    size, error, moved = np.sqrt(squares(problem.derivatives, state, discrepancy, change))
+    is_large = error > LARGE_DISCREPANCY * size
+    if not (is_large and moved < NEGLIGIBLE_STATE_CHANGE * error) or is_held(problem):
         return False
-    size, error = _sizes(problem, posterior)
-    is_unlike = LARGE_DISCREPANCY * size < error < IMPLAUSIBLE_DISCREPANCY * size
-    return is_unlike and _unseen_share(problem, posterior, step) * length > tested
+    warn(
+        f"The discrepancy is {error / max(size, error / 10):.0%} of the state, but the update "
+        "hardly moves the control. The models may differ in how they answer to it, which runs "
+        "at one control cannot show. Use refine_control, or suggest_control, which explore."
+    )
+    return True
 
 
 def warn_of_no_effect() -> None:
@@ -203,54 +169,3 @@ def warn_of_no_effect() -> None:
         "state. Use method='reoptimize' or refine_control, which also learn how the discrepancy "
         "changes with the control, or give a RunResult with a gradient."
     )
-
-
-def _is_held(problem: CheapProblem) -> bool:
-    """Whether a constraint, or bounds on a tenth of the unknowns, may explain a small step."""
-    active = problem.quadratic.active
-    count = problem.model.comm.allreduce
-    return bool(
-        len(active.normals)
-        or count(active.free.sum()) < 0.9 * count(problem.scaling.optimised.sum())
-    )
-
-
-def _unseen_share(problem: CheapProblem, posterior: ExtendedPosterior, step: Vector) -> float:
-    """The share of the step along which no run has shown the slope."""
-    if len(posterior.controls) == 1:
-        return 1.0
-    dot = problem.model.controls.dot
-    whole = dot(step, posterior.prior.metric(step))
-    return dot(step, posterior.affine.slope_covariance(step)) / (whole or 1.0)
-
-
-def _losses(
-    problem: CheapProblem,
-    posterior: ExtendedPosterior,
-    change: Vector,
-    unseen: float,
-    uncancelled: float,
-) -> tuple[float, float]:
-    """What the change of δ on the way is likely to add to the objective, and what it may add.
-
-    With a gain ρ, δ changes by d = ρ S̃′ s. To second order, that adds the product of d with
-    J_u + J_uu (δ + S̃′ s + d / 2). δ may also grow faster than the state. Its part without a gain
-    may change either way, as far as it is ``uncancelled``: unlike anything that the control does.
-    A measured gradient accounts for the part of each that is of first order in the step.
-    """
-    state = problem.point.state
-    discrepancy = posterior.mean.at(problem.optimum, state)
-    derivatives = problem.derivatives
-    one = np.ones((1, 1))
-    regression = Regression(problem.model.state_geometry, state[None], discrepancy[None])
-    gain = problem.model.states.spread(regression.gain(one, regression.prior_variances(one)).mean)
-    extra = unseen * gain * change
-    weight = derivatives.state_hessian(change + extra / 2)
-    if not posterior.has_gradient:
-        weight = weight + derivatives.state_gradient + derivatives.state_hessian(discrepancy)
-    effect = partial(problem.model.state_dot, weight)
-    likely = effect(extra)
-    faster = max(0.0, effect(faster_growth(problem.model, state, discrepancy, unseen * change)))
-    _, size = growth(problem.model, state, unseen * change)
-    either_way = uncancelled * abs(effect(size * (discrepancy - gain * state)))
-    return likely, likely + EXTRA_GROWTH_POWER * faster + INTERVAL_DEVIATIONS * either_way

@@ -5,95 +5,243 @@ from contextlib import closing
 from typing import NamedTuple
 
 import numpy as np
+import scipy.special
 
+from ..calibration.gain import Regression
 from ..calibration.hyperparameters import LEAST_SQUARED_NORM
 from ..calibration.posterior import ExtendedPosterior
-from ..fields.vectors import Vector, anywhere
-from ..model.objective import Derivatives, Model, Point
+from ..calibration.response import source_reach
+from ..errors import HDSAError
+from ..fields.vectors import Vector
+from ..model.corrected import CorrectedObjective
+from ..model.objective import Derivatives, Model
+from ..optimum.problem import SOLVER_ACCURACY, CheapProblem
+from ..runs.run import LIMIT_TOLERANCE
 
 INTERVAL_DEVIATIONS = 2.0  # on each side of a prediction: 95%, if the posterior is right
 SAME_SHAPE_SINE = 0.1  # the sine between two fields: that of a sine arch and its square is 0.2
-SINE_ROUND_OFF = 1e-6  # a sine that is only the error of the solvers
-# Times its mean: χ² with one degree of freedom exceeds this one time in six.
-LIKELY_RISE_FACTOR = 2.0
+# The models' answers to the control may differ by up to this many times as much as their states do.
+MAX_HIDDEN_RATIO = 8.0
+# Of the fall that missing terms promise: its standard deviation, since they may be the wrong ones.
+TERMS_ERROR = 0.15
+# Without a gain in the posterior, δ may grow as the state to the power of one plus this.
+FASTER_POWER = 1.75
+MAX_EXTRAPOLATION = 3.0  # the effect of missing terms at a new control, over the most at a run
+MIN_OFFSET_RATIO = 4.0  # a state's level over the rest of it, at which the level is an offset
 
 
 class Prediction(NamedTuple):
+    """The true objective is ``value`` + ``drift`` + ``deviation`` ξ + ``rise`` η².
+
+    ξ and η are standard normal. An error d of δ̄ changes J by J_u · d + ½ dᵀ J_uu d, and the second
+    term only raises it. ``drift`` is what δ adds if it grows faster than the state.
+    """
+
     value: float
-    interval: tuple[float, float]
-    feared: float  # the highest value that is likely: the interval's top, less its long tail
+    deviation: float = 0.0
+    rise: float = 0.0
+    drift: float = 0.0
+
+    @property
+    def interval(self) -> tuple[float, float]:
+        margin = INTERVAL_DEVIATIONS * self.deviation
+        above = self.drift + math.hypot(margin, INTERVAL_DEVIATIONS**2 * self.rise)
+        return self.value - margin, self.value + above
+
+    def chance_above(self, bar: float) -> float:
+        etas = scipy.special.ndtri(np.linspace(0.5025, 0.9975, 100))  # equally likely
+        excesses = self.value + self.drift + self.rise * etas**2 - bar
+        if not self.deviation:
+            return float(np.mean(excesses > 0))
+        return float(scipy.special.ndtr(excesses / self.deviation).mean())
 
 
 def mean_rise(posterior: ExtendedPosterior, derivatives: Derivatives) -> float:
     """tr(J_uu L⁻¹). A discrepancy of the variance v L⁻¹ adds v / 2 times this to J, on average."""
-    dot = derivatives.point.model.state_dot
-    return max(0.0, sum(dot(y, derivatives.state_hessian(y)) for y in posterior.typical))
+    return sum(_convexity(derivatives, y) for y in posterior.typical)
 
 
-def growth(model: Model, state: Vector, change: Vector) -> tuple[Vector, Vector]:
-    """The share by which ``change`` makes ``state`` grow, and its size beside that state.
+def _convexity(derivatives: Derivatives, change: Vector) -> float:
+    """changeᵀ J_uu change, or zero if that is negative."""
+    return max(0.0, derivatives.point.model.state_dot(change, derivatives.state_hessian(change)))
 
-    Both are constant on each field. The time steps of a field count as one.
+
+def squares(
+    derivatives: Derivatives, state: Vector, discrepancy: Vector, *others: Vector
+) -> Vector:
+    """The squared norms of all these, in the fields that the objective reads.
+
+    Each field counts by its size in the two models, so that its units do not matter.
     """
-    states = model.states
-    grams = model.state_geometry.grams(np.array([state, change]))
-    pooled = states.pooled(grams)
-    squares = np.where(pooled[:, 0, 0] > LEAST_SQUARED_NORM, pooled[:, 0, 0], np.inf)
-    return states.spread(pooled[:, 0, 1] / squares), states.spread(
-        np.sqrt(pooled[:, 1, 1] / squares)
-    )
+    model = derivatives.point.model
+    grams = model.state_geometry.grams(np.array([state, discrepancy, *others]))
+    units = np.maximum(model.states.pooled(grams[:, 0, 0] + grams[:, 1, 1]), LEAST_SQUARED_NORM)
+    return model.members.allreduce(np.einsum("fii,f->i", grams, derivatives.reads / units))
 
 
-def _sine(model: Model, state: Vector, discrepancy: Vector) -> Vector:
-    """Of the angle between the two, on each field."""
-    along, size = growth(model, state, discrepancy)
-    return np.sqrt(np.maximum(size**2 - along**2, 0.0)) / np.where(size > 0, size, 1.0)
-
-
-def _is_pure_gain(model: Model, state: Vector, discrepancy: Vector) -> bool:
-    """Whether δ is exactly a multiple of the state. For a single number that would show nothing."""
-    is_other = anywhere(model.comm, _sine(model, state, discrepancy) > SINE_ROUND_OFF)
-    has_number = any(field.space.dim() == 1 for field in model.states.fields)
-    return not anywhere(model.members, is_other or has_number)
-
-
-def faster_growth(model: Model, state: Vector, discrepancy: Vector, change: Vector) -> Vector:
+def _faster_growth(model: Model, state: Vector, discrepancy: Vector, change: Vector) -> Vector:
     """What δ gains beyond a gain's change, if it grows as the square of the state.
 
     Such a δ has another shape than the state. So this fades where δ is a multiple of the state.
     """
-    share = np.minimum(_sine(model, state, discrepancy) / SAME_SHAPE_SINE, 1.0)
-    return share * growth(model, state, change)[0] * discrepancy
+    grams = model.states.pooled(model.state_geometry.grams(np.array([state, discrepancy, change])))
+    uu, yy = (np.where(grams[:, i, i] > LEAST_SQUARED_NORM, grams[:, i, i], np.inf) for i in (0, 1))
+    sines = np.sqrt(np.maximum(1 - grams[:, 0, 1] ** 2 / (uu * yy), 0.0))
+    growth = np.minimum(sines / SAME_SHAPE_SINE, 1.0) * grams[:, 0, 2] / uu
+    return model.states.spread(growth) * discrepancy
 
 
-def predict(base: Point, posterior: ExtendedPosterior, z: Vector) -> Prediction:
-    """J(S̃(z) + δ̄(z), z), and an interval for the true objective at ``z``.
+def _hidden_gain(
+    problem: CheapProblem, state: Vector, discrepancy: Vector, change: Vector
+) -> float:
+    """The variance of a gain on the state's ``change``, which a run cannot show.
 
-    An error d of δ̄ changes J by J_u · d + ½ dᵀ J_uu d. The second term only raises it, and is taken
-    as a multiple of χ² with one degree of freedom. The automatic posterior also allows that δ grows
-    as the square of the state, which one run cannot tell from a gain.
+    If the state comes mostly from elsewhere, as from an inflow, the models' answers to the control
+    can differ by far more than their states do. That counts as far as the change exceeds the answer
+    that the run has tested. A discrepancy far larger than the state is a source, and says nothing.
     """
-    model = base.model
-    members = model.members
-    with closing(base.moved(z)) as point:
-        derivatives = Derivatives(point, posterior.mean.at(z, point.state))
-        factor, variance = posterior.variances(z, point.state, derivatives.state_gradient)
-        trace = mean_rise(posterior, derivatives)
-    value = derivatives.value + posterior.mean.bias_at(z)
-    margin = INTERVAL_DEVIATIONS * math.sqrt(members.allreduce(variance))
-    rise = members.allreduce(factor) / members.size * trace / 2
-    if posterior.gain is None:
-        top = value + margin + INTERVAL_DEVIATIONS**2 * rise
-        return Prediction(value, (value - margin, top), top)
-    faster = 0.0
-    is_sure = False
+    response = problem.point.state - problem.origin.nominal_state
+    size, error, moved, made = squares(problem.derivatives, state, discrepancy, change, response)
+    tested = max(made, size / MAX_HIDDEN_RATIO**2, LEAST_SQUARED_NORM)
+    untested = max(1 - tested / (moved or tested), 0.0)
+    return untested * error * size / ((size + error) ** 2 or 1.0) * max(size / tested - 1, 0.0)
+
+
+def _unseen_share(posterior: ExtendedPosterior, step: Vector) -> float:
+    """The share of the squared ``step`` along which no run has shown the slope."""
     if not posterior.has_slope:
-        first = posterior.states[0]
-        extra = faster_growth(
-            model, first, posterior.data[0], point.state - posterior.mean.level - first
+        return 1.0
+    if posterior.has_gradient:
+        return 0.0
+    dot = posterior.prior.controls.dot
+    whole = dot(step, posterior.prior.metric(step))
+    return max(0.0, dot(step, posterior.affine.slope_covariance(step)) / (whole or 1.0))
+
+
+def objective_at_start(problem: CheapProblem, posterior: ExtendedPosterior) -> float:
+    """The true objective of the cheap optimum, by the posterior mean."""
+    with closing(CorrectedObjective(problem.point, posterior.mean)) as corrected:
+        return corrected.value(problem.start)
+
+
+def best_objective(problem: CheapProblem, posterior: ExtendedPosterior, start: float) -> float:
+    """Of the cheap optimum, which has ``start``, and of the runs that are feasible."""
+    norm = problem.scaling.norm
+    for index in np.argsort(posterior.kept_objectives):
+        value = posterior.kept_objectives[index]
+        if value + SOLVER_ACCURACY * abs(value) >= start or math.isinf(value):
+            break
+        z = posterior.distances.controls[index]
+        if norm(problem.feasible.project(z) - z) <= LIMIT_TOLERANCE * norm(
+            z - problem.origin.control
+        ):
+            return float(value)
+    return start
+
+
+def require_support(problem: CheapProblem, posterior: ExtendedPosterior, z: Vector) -> None:
+    """Refuse missing terms that do far more at ``z`` than at any run, which nothing has tested."""
+    base = posterior.mean.base
+    if not base:
+        return
+    effect = base.state_at(z) - problem.point.state_at(z)
+    state = problem.point.state - problem.origin.level
+    _, _, claimed, *seen = squares(problem.derivatives, state, effect, effect, *np.array(posterior.explained))
+    if claimed > MAX_EXTRAPOLATION**2 * max(seen):
+        raise HDSAError(
+            f"The terms change the state there {math.sqrt(claimed / max(seen)):.0f} times as much "
+            "as at any run."
         )
-        faster = max(0.0, model.state_dot(derivatives.state_gradient, extra))
-        is_sure = _is_pure_gain(model, first, posterior.data[0])
-    top = value + faster + math.hypot(margin, INTERVAL_DEVIATIONS**2 * rise)
-    feared = value if is_sure else value + faster + math.hypot(margin, LIKELY_RISE_FACTOR * rise)
-    return Prediction(value, (value - margin, top), feared)
+
+
+def is_held(problem: CheapProblem) -> bool:
+    """Whether a constraint, or bounds on a tenth of the unknowns, may explain a small step."""
+    active = problem.quadratic.active
+    count = problem.model.comm.allreduce
+    return bool(
+        len(active.normals)
+        or count(active.free.sum()) < 0.9 * count(problem.scaling.optimised.sum())
+    )
+
+
+def predict(problem: CheapProblem, posterior: ExtendedPosterior, z: Vector) -> Prediction:
+    """J(S̃(z) + δ̄(z), z), and how the true objective at ``z`` may differ from that."""
+    model = problem.model
+    members = model.members
+    mean = posterior.mean
+    with closing((mean.base or problem.point).moved(z)) as point:
+        derivatives = Derivatives(point, mean.at(z, point.state))
+        factor, variance = posterior.variances(z, point.state, derivatives.state_gradient)
+        rise = members.allreduce(factor) / members.size * mean_rise(posterior, derivatives) / 2
+        value = derivatives.value + mean.bias_at(z)
+        if posterior.gain is None:
+            return Prediction(value, math.sqrt(members.allreduce(variance)), rise)
+        origin = posterior.distances.origin
+        best = int(np.argmin(posterior.distances.local.diagonal()))
+        state = posterior.states[best]
+        discrepancy = posterior.data[best]
+        change = np.where(
+            model.states.spread(problem.derivatives.reads), point.state - mean.level - state, 0.0
+        )
+        hidden = _hidden_gain(problem, state, discrepancy, change)
+        hidden *= _unseen_share(posterior, z - origin)
+        rise += hidden * _convexity(derivatives, change) / 2
+    drift = 0.0
+    if not posterior.has_slope:
+        faster = _faster_growth(model, state, discrepancy, change)
+        drift = max(0.0, model.state_dot(derivatives.state_gradient, faster))
+    deviation = math.sqrt(members.allreduce(variance))
+    if mean.base:
+        best_known = best_objective(problem, posterior, objective_at_start(problem, posterior))
+        deviation = math.hypot(deviation, TERMS_ERROR * (best_known - value))
+    return Prediction(value, deviation, rise, drift)
+
+
+def _without_offset(problem: CheapProblem) -> Vector:
+    """The cheap state, less its level in each field that is mostly that level, as kelvin are."""
+    model = problem.model
+    level = model.state_geometry.means(problem.origin.nominal_state, on_boundary=True)
+    grams = model.state_geometry.grams(np.array([level, problem.point.state - level]))
+    levels, rests = (model.states.pooled(grams[:, i, i]) for i in (0, 1))
+    return problem.point.state - model.states.spread(levels > MIN_OFFSET_RATIO**2 * rests) * level
+
+
+def predict_linearly(
+    problem: CheapProblem, posterior: ExtendedPosterior, z: Vector, change: Vector, value: float
+) -> Prediction:
+    """About what the automatic posterior would `predict`, for one that has no gain.
+
+    ``change`` is S̃′ (z − z̃), and ``value`` the objective that the step's own model expects. That
+    model takes δ to stay as it is where no run has shown its slope. This takes no solve of its own.
+    """
+    model = problem.model
+    derivatives = problem.derivatives
+    geometry = model.state_geometry
+    discrepancy = posterior.mean.at(problem.optimum, problem.point.state)
+    state = _without_offset(problem)
+    unseen = _unseen_share(posterior, z - problem.start)
+
+    one = np.ones((1, 1))
+    regression = Regression(geometry, state[None], discrepancy[None])
+    gain = model.states.spread(regression.gain(one, regression.prior_variances(one)).mean)
+    extra = unseen * gain * change
+    weight = derivatives.state_gradient + derivatives.state_hessian(
+        discrepancy + change + extra / 2
+    )
+    value += model.state_dot(weight, extra)
+
+    size, error, moved = squares(derivatives, state, discrepancy, change)
+    distance = math.sqrt(unseen * moved / ((size + source_reach(size, error)) or 1.0))
+    is_free = problem.convergence.is_stationary  # a damped step is held near the optimum
+    rise = is_free * distance**4 * _convexity(derivatives, discrepancy) / 2  # by the curvature of δ
+    if not posterior.is_automatic:  # the user's own prior says what else is possible
+        return Prediction(value, rise=rise)
+
+    # The rest of δ may change either way, as far as it is unlike anything that the control does.
+    uncancelled = 0.0 if is_held(problem) else max(0.0, 1 - math.sqrt(moved / (error or 1.0)))
+    deviation = uncancelled * distance * abs(model.state_dot(weight, discrepancy - gain * state))
+    hidden = is_free * unseen * _hidden_gain(problem, state, discrepancy, change)
+    rise += hidden * _convexity(derivatives, change) / 2
+    faster = _faster_growth(model, state, discrepancy, unseen * change)
+    drift = FASTER_POWER * max(0.0, model.state_dot(weight, faster))
+    return Prediction(value, deviation, rise, drift)

@@ -57,7 +57,7 @@ def sample_optima(
         return _about_the_optimum(problem, mean, frozen(problem.optimum, weight), subspace)
     problem.warn_of_gradient()
     z, damping, *_ = reoptimize(problem, mean, problem.convergence.penalty, subspace)
-    with closing(problem.point.moved(z)) as point:
+    with closing((mean.base or problem.point).moved(z)) as point:
         shift = mean.at(z, point.state)
         at_update = frozen(z, problem.quadratic.state_weight(Derivatives(point, shift), shift))
         if method == "linear":

@@ -75,15 +75,20 @@ def test_a_gain_is_shrunk_by_what_it_leaves_unexplained(small, sensitivity):
 
 
 @pytest.mark.ranks
-def test_the_corrected_objective_with_a_gain_has_the_right_derivatives():
+@pytest.mark.parametrize("terms", [False, True])
+def test_the_corrected_objective_with_a_gain_has_the_right_derivatives(terms):
     """On a nonlinear model, against differences of the posterior mean put into the objective."""
     problem = Reaction(n=4, bounds=None)
     Jhat, optimum, state = problem.low
     other, z = combine((0.8, optimum)), combine((1.2, optimum), (3, wave(problem.Z)))
     runs = [(c, combine((1.3, problem.high_fidelity(c)))) for c in (optimum, other)]
     sensitivity = OptimumSensitivity(Jhat, optimum, state)
-    posterior, direction, h = sensitivity.posterior(runs), combine((10, wave(problem.Z))), 1e-3
-    assert posterior.gain > 0.1
+    posterior, direction, h = (
+        sensitivity.posterior(runs, terms=terms),
+        combine((10, wave(problem.Z))),
+        1e-3,
+    )
+    assert posterior.terms.found if terms else posterior.gain > 0.1
 
     def oracle(t):
         c = combine((1, z), (t, direction))
@@ -99,7 +104,7 @@ def test_the_corrected_objective_with_a_gain_has_the_right_derivatives():
     assert slope == pytest.approx((right - left) / (2 * h), rel=1e-5)
     assert curvature == pytest.approx((left - 2 * middle + right) / h**2, rel=1e-4)
     through_classes = sensitivity.update(posterior, method="reoptimize")
-    direct = update_control(Jhat, optimum, state, runs, method="reoptimize")
+    direct = update_control(Jhat, optimum, state, runs, method="reoptimize", terms=terms)
     assert error(direct, through_classes, optimum) < 1e-6
 
 
@@ -180,6 +185,7 @@ def test_the_noise_is_estimated_from_the_runs(level):
     assert np.sqrt(posterior.alpha) == pytest.approx(level, rel=0.2, abs=1e-5)
 
 
+@pytest.mark.long
 def test_the_summary_prints_nothing_for_a_field_that_is_not_read():
     flow, summaries = Stokes(), []
     for method in ("linear", "reoptimize"):

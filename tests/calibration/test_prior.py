@@ -153,7 +153,7 @@ def default_step(n, dimension, state_unit=1.0, control_unit=1.0, method="linear"
         Jhat = ReducedFunctional(
             assemble(((u / su - 2) ** 2 + 0.1 * (z / cu + 9) ** 2) * dx), Control(z)
         )
-    controls = [Function(V).interpolate(cu * (1 + Constant(k) * x[0] ** 2)) for k in (0.1, -0.4)]
+    controls = [Function(V).interpolate(cu * (1 + Constant(k) * x[0] ** 2)) for k in (0.0, -0.4)]
     new = update_control(Jhat, z, u, [(c, state(c, 0.4)) for c in controls], method=method)
     return np.array([assemble((new - z) / cu * x[0] ** Constant(k) * dx) for k in (0, 2)])
 

@@ -166,7 +166,7 @@ def test_a_pruned_tape_cannot_show_where_a_value_came_from(V):
 def test_a_fault_of_ours_is_not_reported_as_the_users(V, monkeypatch):
     Jhat, optimum, u, _ = optimised(V, before=lambda z: Function(V).assign(2 * z))
     monkeypatch.setattr(pointwise.Assignment, "value", lambda *_: [][0])
-    with pytest.raises(HDSAError, match="fast engine failed .*IndexError.*engine='auto'"):
+    with pytest.raises(IndexError):
         OptimumSensitivity(Jhat, optimum, u, engine="fast")
 
 

@@ -91,7 +91,8 @@ def test_one_run_against_a_dense_kkt_solve(engine, method):
     assert error(new, rod.kkt(S, offset), rod.low) < 1e-5
     (limit,) = summaries[0].limits
     assert limit.measured == pytest.approx([0.625]) and limit.predicted == pytest.approx(0.5)
-    assert "limit 0    [-inf, 0.5]: 0.625 (measured), then 0.5 (predicted)" in str(summaries[0])
+    line = "[-inf, 0.5]: 0.625 (on the cheap mesh, from the run's state), then 0.5 (predicted)"
+    assert f"limit 0    {line}" in str(summaries[0])
 
 
 @pytest.mark.parametrize("limits", [{"upper": 0.5}, {"lower": 0.5, "upper": 0.5}])
@@ -111,6 +112,7 @@ def test_a_slope_enters_the_limit_too(limits):
 
 
 @pytest.mark.parametrize("engine", ["fast", "pyadjoint"])
+@pytest.mark.long
 def test_a_curved_limit_against_slsqp(engine):
     rod = Rod(lambda u: u**2 * dx, upper=0.3)
     M, S = rod.matrices()
@@ -143,6 +145,7 @@ def test_a_limit_becomes_active_or_free(loss, bound):
 
 
 @pytest.mark.parametrize("engine", [pytest.param("fast", marks=pytest.mark.ranks), "pyadjoint"])
+@pytest.mark.long
 def test_the_loop_keeps_the_real_limit_and_prefers_runs_that_do(engine):
     rod = Rod()
     options = {"constraints": rod.limit, "engine": engine}

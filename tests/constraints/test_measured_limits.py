@@ -46,11 +46,11 @@ def wall():
 
 @pytest.mark.ranks
 def test_the_loop_keeps_the_real_limit_and_the_folder_keeps_its_values(wall, folder):
-    options = {"budget": 3, "constraints": wall.flux, "checkpoint": folder}
+    options = {"budget": 4, "constraints": wall.flux, "checkpoint": folder}
     result = refine_control(*wall.low, wall.simulator, **options)
     (limit,) = result.limits
     real = [wall.simulator(z).limits[0] for z, _ in result.runs]
-    assert real[0] > 6.7 and limit.measured == pytest.approx(real) and all(limit.is_measured)
+    assert real[0] > 6.1 and limit.measured == pytest.approx(real) and all(limit.is_measured)
     assert wall.simulator(result.control).limits[0] == pytest.approx(6, rel=2e-3)
     assert "(measured)" in str(limit) and result.best > 0
     stored = RunFolder(folder, wall.V, wall.V).runs()

@@ -38,7 +38,7 @@ def test_a_linear_model_is_factorised_once_for_all_steps_runs_and_checks(name):
     arguments = prepared(name)
     with counting(LU) as counts, anywhere():
         update_control(*arguments)
-        update_control(*arguments, method="reoptimize")
+        update_control(*arguments, method="reoptimize", terms=False)
     assert counts == [2]
 
 

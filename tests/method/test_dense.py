@@ -174,6 +174,7 @@ def test_posterior_samples(small, sensitivity, noise, alpha):
 
 
 @pytest.mark.parametrize("name", ["three", "one away"])
+@pytest.mark.long
 def test_samples_of_the_optimum(small, sensitivity, name):
     posterior, theta, covariance = both(small, sensitivity, name, 1e-3, "L2")
     F = -np.linalg.solve(small.H, small.B)

@@ -63,6 +63,7 @@ BLOCKS = {
 @pytest.mark.ranks("no tangent-before")
 @pytest.mark.parametrize("place", ["before", "after"])
 @pytest.mark.parametrize("name", BLOCKS)
+@pytest.mark.long
 def test_a_block_needs_only_its_adjoint(V, name, place):
     make, reason = BLOCKS[name]
     expected, summary, optimum = updated(V, **{place: lambda f: f + squared(f) / 5})
@@ -225,6 +226,7 @@ except HDSAError as error:
 """
 
 
+@pytest.mark.long
 def test_the_core_works_with_the_engine_and_the_files_deleted(tmp_path):
     ignored = shutil.ignore_patterns("engine", "files", "__pycache__")
     shutil.copytree(ROOT / "firedrake_hdsa", tmp_path / "firedrake_hdsa", ignore=ignored)

@@ -5,6 +5,7 @@ from firedrake import *
 from firedrake.adjoint import *
 from helpers import combine, error, recording, values
 from irksome import Alexander, Dt, TimeStepper
+from pyadjoint import Block
 
 from firedrake_hdsa import HDSAError, HDSAWarning, OptimumSensitivity, update_control
 from scripts import number, wave
@@ -146,6 +147,7 @@ class Diagnostic(Block):
 
 @pytest.mark.parametrize("engine", ["fast", "pyadjoint"])
 @pytest.mark.parametrize("has_output", [False, True])
+@pytest.mark.filterwarnings("ignore:.*may well lose")  # the run is made up
 def test_a_block_that_only_writes_diagnostics(has_output, engine):
     V = FunctionSpace(UnitIntervalMesh(6), "CG", 1)
     z, u, v = Function(V).assign(0.5), Function(V), TestFunction(V)

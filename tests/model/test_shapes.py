@@ -58,6 +58,7 @@ def test_the_step_is_that_of_the_equations_pulled_back(with_volume):
 
 
 @pytest.mark.ranks
+@pytest.mark.long
 def test_the_loop_resumes_wherever_the_mesh_was_left(numbers, folder):
     duct = Duct()
     low, seen = duct.control(*numbers), []
@@ -114,6 +115,7 @@ def test_the_moved_mesh():
 
 
 @pytest.mark.filterwarnings("ignore::firedrake_hdsa.HDSAWarning")
+@pytest.mark.long
 def test_no_step_inverts_a_cell(numbers):
     """Data that is far too warm asks for a roof below the floor."""
     duct = Duct()
@@ -129,6 +131,7 @@ def test_no_step_inverts_a_cell(numbers):
     assert 0 < min(heights) and max(heights) < 1 + numbers[0] - abs(numbers[1]) / 2
 
 
+@pytest.mark.long
 def test_every_node_may_move():
     """A disc is to take a place and a size. Its inner nodes and those along its rim are free."""
     mesh = UnitDiskMesh(2)

@@ -176,6 +176,7 @@ def conductivity():
 
 
 @pytest.mark.parametrize("steps", [4, 6])
+@pytest.mark.long
 def test_a_nonlinear_inversion_that_stopped_early(conductivity, steps):
     """Undamped, the first has negative curvature, and the second ends 15 times worse."""
     problem, V, summaries = conductivity, conductivity.V, []
@@ -208,6 +209,7 @@ def test_a_nonlinear_inversion_that_stopped_early(conductivity, steps):
     assert np.linalg.norm(left + pull) < 1e-3 * np.linalg.norm(slope)
 
 
+@pytest.mark.long
 def test_few_point_data_with_no_penalty():
     mesh = UnitSquareMesh(8, 8)
     V, (x, y) = FunctionSpace(mesh, "CG", 1), SpatialCoordinate(mesh)

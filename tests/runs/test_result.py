@@ -148,7 +148,8 @@ def test_a_gradient_closes_more_of_the_gap_in_any_form(line, simulator, method):
         for gradient in (run.gradient, representer, finer, [run.gradient])
     ]
     assert max(error(other, found[0], z) for other in found) < 1e-5
-    without = 1 - line.gap_closed(update_control(*line.low, [(z, run.state)], method=method))
+    plain = update_control(*line.low, [(z, run.state)], method=method, terms=False)
+    without = 1 - line.gap_closed(plain)
     assert 1 - line.gap_closed(found[0]) < without / 3
     prior = DiscrepancyPrior(line.V, z, gamma=1.0, epsilon=0.01, zeta=2.0)
     own = update_control(*line.low, [(z, run)], prior=prior, method=method)

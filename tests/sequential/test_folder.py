@@ -56,6 +56,7 @@ def line():
 )
 @pytest.mark.filterwarnings("ignore:.*far from stationary")
 @pytest.mark.filterwarnings("ignore:The new control may well lose")
+@pytest.mark.long
 def test_every_kind_of_run_comes_back_whole(name, folder):
     script = SCRIPTS[name](COMM_WORLD)
     Jhat, state = record(script)

@@ -31,6 +31,7 @@ TARGETS = {
 
 
 @pytest.mark.parametrize("name", TARGETS)
+@pytest.mark.long
 def test_gap_closed(name):
     make, targets = TARGETS[name]
     problem, runs, gaps = make(), [], {}
@@ -258,7 +259,7 @@ def test_a_batch_of_the_wrong_length_is_refused(line):
 def test_the_loop_stops_when_little_is_to_be_gained(line):
     gap = line.extremes[0] - line.extremes[1]
     results = [
-        refine_control(*line.low, line.high_fidelity, budget=20, tolerance=share * gap)
+        refine_control(*line.low, line.high_fidelity, budget=20, tolerance=share * gap, terms=False)
         for share in (2e-1, 3e-3)
     ]
     assert len(results[0].runs) < len(results[1].runs) < 20

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from convergence import mean, one_run, refined, uncertainty
+from convergence import mean, one_run, refined, rounds_of, uncertainty
 from firedrake import *
 from firedrake.adjoint import *
 from helpers import recording
@@ -11,6 +11,7 @@ from pairs import TESTED
 from firedrake_hdsa import HDSAWarning, refine_control, update_control
 
 
+@pytest.mark.long
 def test_the_six_pairs():
     """One test, so that one process finds the true optima."""
     pairs = [kind() for kind in TESTED]
@@ -18,8 +19,10 @@ def test_the_six_pairs():
     assert list(linear > 100) == [0, 0, 0, 0, 1, 1] and warned[4:].all() and warned.sum() <= 3
     assert (reoptimised < 100).all()
 
+    plain = mean([rounds_of(pair, rounds=5, terms=False)[0] for pair in pairs])
+    assert (plain[[1, 2, 4]] < [15, 6, 2]).all(), plain
     in_sequence = mean([refined(pair, rounds=5) for pair in pairs])
-    assert (in_sequence[[1, 2, 4]] < [15, 6, 2]).all(), in_sequence
+    assert (in_sequence < 0.6 * plain).all(), in_sequence
     batches = [refined(p, lambda zs, p=p: list(map(p.simulator, zs)), 3, 4)[-1] for p in pairs]
     assert mean(batches) < in_sequence[4]
 
@@ -27,7 +30,7 @@ def test_the_six_pairs():
     noisy = [pair.gap_left(result.control) for pair, result in zip(pairs, results)]
     assert mean(noisy) < 5 and max(noisy) < 100, noisy
 
-    spreads = np.array([uncertainty(pair, counts=[3])[0, 0] for pair in pairs])
+    spreads = np.array([uncertainty(pair, counts=[3], terms=False)[0, 0] for pair in pairs])
     assert ((0.4 < spreads) & (spreads < 4)).sum() >= 5, spreads
 
 

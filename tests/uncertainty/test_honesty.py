@@ -54,8 +54,8 @@ def test_a_simulator_that_answers_far_more_strongly_than_its_discrepancy_shows(s
 
 @pytest.mark.ranks("linear")
 @pytest.mark.parametrize("method", ["linear", "reoptimize", "loop"])
-def test_a_step_longer_than_the_control_is_doubted_only_where_the_models_differ_much(method):
-    """The state comes from the boundary, so the cheap optimum is small and tests no answer."""
+def test_a_source_that_dwarfs_the_controls_own_answer_is_not_doubted(method):
+    """The boundary sets the state's level, which must not count as its size."""
     V = FunctionSpace(UnitIntervalMesh(12), "CG", 1)
     (x,), z = SpatialCoordinate(V.mesh()), Function(V).assign(0.01)
 
@@ -78,10 +78,9 @@ def test_a_step_longer_than_the_control_is_doubted_only_where_the_models_differ_
             return refine_control(Jhat, z, u, lambda z: simulate(z, source), budget=1).control
         return update_control(Jhat, z, u, [(z, simulate(z, source))], method=method)
 
-    new = corrected(1.0)
-    assert objective(simulate(new, 1.0), new) < objective(simulate(z, 1.0), z) / 2
-    with pytest.warns(HDSAWarning, match="longer than the control itself"):
-        corrected(8.0)
+    for source in (1.0, 8.0):
+        new = corrected(source)
+        assert objective(simulate(new, source), new) < objective(simulate(z, source), z) / 2
 
 
 @pytest.mark.parametrize("converged", [False, True])

@@ -13,6 +13,7 @@ from typing import Generic, Protocol, TypeAlias, TypeVar, cast
 from mpi4py import MPI
 
 from ...fields.vectors import Vector
+from ...model.protocol import Recorder
 
 ITERATIVE_RESIDUAL = 1e-10  # the relative residual that an iterative solver is driven to
 CGROUP_LIST = Path("/proc/self/cgroup")
@@ -74,6 +75,7 @@ class OperatorCache:
         self._sizes: dict[int, float] = {}  # of each kind's latest
         self.kinds: dict[Hashable, int] = {}
         self.on_solve: Callable[[], None] = lambda: None
+        self.on_multiplier: Recorder | None = None
         self.tolerance = ITERATIVE_RESIDUAL  # of the solves with these operators
 
     @contextmanager

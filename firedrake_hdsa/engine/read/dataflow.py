@@ -86,6 +86,12 @@ class DataFlow(Recording):
         other._stale = self._stale | outputs(descendants(self.steps, values))
         return other
 
+    def with_steps(self, new: Sequence[Step], given: Values) -> Self:
+        other = super().with_steps(new, given)
+        other.blocks = list(dict.fromkeys(step.block for step in other.steps))
+        other._arguments = dict(self._arguments)
+        return other
+
     def arguments(self, block: internals.SolveBlock) -> Parameters:
         reused = isinstance(block, internals.ReusedSolveBlock)
         key = id(internals.reused_solver(block) if reused else block)

@@ -87,7 +87,7 @@ class SolveNode(Node):
     def linearise(self, values: Values, active: Sequence[int], scope: CacheScope) -> Linearisation:
         point = [values[v] for v in [*self.inputs[: self.equation.unknown], self.output]]
         return SolveLinearisation(
-            self.equation, self._boundary, point, active, scope, once=self.is_inexact
+            self.equation, self._boundary, point, active, scope, self.output, once=self.is_inexact
         )
 
 
@@ -104,6 +104,7 @@ class SolveLinearisation:
         point: Sequence[Vector],
         active: Sequence[int],
         scope: CacheScope,
+        output: BlockVariable,
         *,
         once: bool,
     ) -> None:
@@ -113,6 +114,7 @@ class SolveLinearisation:
         self._unknown = unknown = equation.unknown
         self._boundary = boundary
         self._once = once
+        self._output = output
         self._coefficients = [i for i in active if i < unknown]
         self._conditions = [i - unknown for i in active if i >= unknown]
         self._residual = ExplicitLinearisation(
@@ -149,6 +151,8 @@ class SolveLinearisation:
 
     def adjoint(self, weight: Vector) -> tuple[PerInput, SecondAdjoint]:
         adjoints, multiplier = self._transpose(weight)
+        if self._scope.cache.on_multiplier:
+            self._scope.cache.on_multiplier(self._output, multiplier)
         hessians: BlockHessians = {}
 
         def second(inputs: PerInput, output: Vector | None, change: Vector | None) -> PerInput:

@@ -1,35 +1,24 @@
 """The chain rule over a list of nodes: forward, tangent, adjoint and second-order adjoint."""
 
-import traceback
 from collections.abc import Container, Iterator, Mapping, Sequence
 from contextlib import closing, contextmanager, nullcontext
 
 from pyadjoint import Block
 from pyadjoint.block_variable import BlockVariable
 
-from ...errors import HDSAError, Unsupported, is_failure, raise_interrupt
+from ...errors import Unsupported, comes_from_firedrake, raise_interrupt
 from ..memory.cache import CacheScope
 from .nodes import Linearisation, Node, PerInput, SecondAdjoint, Values
-
-# The packages that compile and solve a form. They do not serve every derivative of every form.
-FORM_PACKAGES = {"firedrake", "ufl", "tsfc", "gem", "finat", "FIAT", "loopy", "pyop2", "petsc4py"}
 
 
 @contextmanager
 def errors_attributed_to(block: Block) -> Iterator[None]:
-    """Where Firedrake fails on our forms for a step, pyadjoint's own code may still serve it.
-
-    A failure that does not come out of Firedrake is a fault of ours, and reaches the caller.
-    """
+    """Where Firedrake fails on our forms for a step, pyadjoint's own code may still serve it."""
     try:
         yield
     except BaseException as error:
         raise_interrupt(error)
-        frames = traceback.walk_tb(error.__traceback__)
-        packages = {frame.f_globals.get("__name__", "").split(".")[0] for frame, _ in frames}
-        if isinstance(error, (HDSAError, Warning, MemoryError)) or not is_failure(error):
-            raise
-        if packages.isdisjoint(FORM_PACKAGES):
+        if not comes_from_firedrake(error):
             raise
         raise Unsupported(
             f"The fast engine failed at a {type(block).__name__} on the tape "
