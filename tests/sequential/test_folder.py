@@ -413,8 +413,8 @@ def test_a_queue_from_separate_scripts(line, folder):
         error(suggest_control(*problem.low, queue.runs()), suggest_control(*line.low, batch.runs))
         < 1e-9
     )
-    number = queue.add(0, combine((2, queue.runs()[0][1])))
-    assert number == 0 and error(queue.runs()[0][1], combine((2, batch.runs[0][1]))) < 1e-12
+    doubled = combine((2, queue.runs()[0][1]))
+    assert queue.add(0, doubled) == 0 and error(queue.runs()[0][1], doubled) < 1e-12
     with pytest.raises(HDSAError, match="no control with the number 7"):
         queue.add(7, Function(problem.V))
 
