@@ -146,7 +146,9 @@ def require_support(problem: CheapProblem, posterior: ExtendedPosterior, z: Vect
         return
     effect = base.state_at(z) - problem.point.state_at(z)
     state = problem.point.state - problem.origin.level
-    _, _, claimed, *seen = squares(problem.derivatives, state, effect, effect, *np.array(posterior.explained))
+    _, _, claimed, *seen = squares(
+        problem.derivatives, state, effect, effect, *np.array(posterior.explained)
+    )
     if claimed > MAX_EXTRAPOLATION**2 * max(seen):
         raise HDSAError(
             f"The terms change the state there {math.sqrt(claimed / max(seen)):.0f} times as much "

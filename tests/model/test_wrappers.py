@@ -85,7 +85,8 @@ def test_an_ensemble_equals_the_same_sum_on_one_tape(members, gather):
 
 def test_the_loop_on_an_ensemble_resumes_from_its_folder(members, folder):
     m = members
-    expected = refine_control(m.whole, m.optimum, m.states, m.whole_run, budget=3, terms=False)  # which an ensemble lacks
+    # An ensemble gets no missing terms.
+    expected = refine_control(m.whole, m.optimum, m.states, m.whole_run, budget=3, terms=False)
     for budget in (2, 3):
         arguments = ReducedFunctionalNumPy(m.Jhat), m.optimum, m.state, m.own_run
         found = refine_control(*arguments, budget=budget, checkpoint=folder)
