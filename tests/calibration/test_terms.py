@@ -302,3 +302,24 @@ def test_mixed_and_vector_states_and_time_loops(kind, name, value, engine):
     z, terms = study.corrected(engine=engine)
     assert terms.found[0].names == (name,) and study.miss(z) < 0.08
     assert values(terms.found[0].coefficient) == pytest.approx(value, rel=0.08)
+
+
+class Porous(Rod):
+    """The control is a conductivity, so the equation's Jacobian changes from run to run."""
+
+    def solve(self, z, high):
+        u, v = Function(self.V), TestFunction(self.V)
+        F = (exp(z) * u.dx(0) * v.dx(0) - 8 * v) * dx(degree=3)
+        F += draught(u, v, None) if high else 0
+        solve(F == 0, u, DirichletBC(self.V, 0, "on_boundary"))
+        return u
+
+    def objective(self, u, z):
+        return assemble(((u - 1.2 * sin(pi * self.x[0])) ** 2 + 1e-2 * z**2) * dx(degree=4))
+
+
+def test_terms_from_the_optimum_are_kept_if_they_predict_a_far_run():
+    rod = Porous(None)
+    far = Function(rod.V).interpolate(rod.z + 1.5 * cos(5 * rod.x[0]))
+    z, terms = rod.corrected([*rod.runs, (far, rod.simulator(far))])
+    assert terms.found[0].names[0] == "advection" and rod.miss(z) < 0.1

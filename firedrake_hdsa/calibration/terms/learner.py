@@ -1,7 +1,7 @@
 """From the runs to a corrected equation, if its terms have earned trust."""
 
 from collections.abc import Callable, Sequence
-from contextlib import closing
+from contextlib import closing, suppress
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import NamedTuple
@@ -114,7 +114,21 @@ class TermLearner:
     def _learn(self, runs: Sequence[Run]) -> Learnt:
         if not self._equations or not len(self._modes.duals):
             raise HDSAError("The objective reads no solution that has point values.")
-        fitted = _far_apart(self._problem, runs)
+        problem = self._problem
+        fitted = _far_apart(problem, runs)
+        try:
+            return self._learn_from(runs, fitted)
+        except HDSAError as error:
+            if len(fitted) == 1:
+                raise
+            # The regression is linearised at the optimum, so it is truest for the nearest run.
+            nearest = min(runs, key=lambda run: problem.scaling.length(run.control - problem.start))
+            with suppress(HDSAError):
+                return self._learn_from(runs, [nearest])
+            raise error
+
+    def _learn_from(self, runs: Sequence[Run], fitted: Sequence[Run]) -> Learnt:
+        """The terms that the ``fitted`` runs give, if they hold at all ``runs``."""
         data = Observations(self._problem, self._modes, fitted)
         attempts: list[_Attempt] = []
         try:
@@ -209,6 +223,9 @@ class TermLearner:
         if not misfit <= TRUSTED_MISFIT:
             raise HDSAError(f"{leaves}, which is too much to trust it.")
         best = left[best_run(runs)]
+        if runs[best_run(runs)] is not fitted[0]:
+            attempt.point.close()
+            point = _solved(model, best)
         own = [best.objective_on_tape]
         own += [value - (bias or 0.0) for value, bias in zip(best.limits, best.limit_biases)]
         if not np.allclose(point.numbers(best.discrepancy), own, rtol=1e-6, atol=0):
