@@ -89,7 +89,7 @@ def test_the_loop_on_an_ensemble_resumes_from_its_folder(members, folder):
     expected = refine_control(m.whole, m.optimum, m.states, m.whole_run, budget=3, terms=False)
     for budget in (2, 3):
         arguments = ReducedFunctionalNumPy(m.Jhat), m.optimum, m.state, m.own_run
-        found = refine_control(*arguments, budget=budget, checkpoint=folder)
+        found = refine_control(*arguments, budget=budget, checkpoint=folder, terms=False)
     assert found.objectives == pytest.approx(expected.objectives, rel=1e-6)
     assert error(found.control, expected.control, m.optimum) < 1e-4
 
