@@ -46,7 +46,8 @@ pause_annotation()
 
 z_low = minimize_control(Jhat, constraints=limit)
 
-result = refine_control(Jhat, z_low, w, simulate, budget=4, constraints=limit)
+# With missing terms, each step of the search is a nonlinear solve, and this demo takes minutes.
+result = refine_control(Jhat, z_low, w, simulate, budget=4, constraints=limit, terms=False)
 PETSc.Sys.Print(result)
 for name, z in ("the cheap optimum", z_low), ("the result", result.control):
     PETSc.Sys.Print(f"real pressure drop of {name}: {pressure_drop(simulate(z)):.4f}, of {MOST}")
