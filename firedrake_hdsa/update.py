@@ -42,7 +42,9 @@ from .uncertainty.diagnosis import (
 from .uncertainty.prediction import require_support
 
 METHODS = ("linear", "reoptimize")
-SAME_CONTROL_DISTANCE = 1e-3  # of the optimum: what writing it with three digits changes
+# A run is at the optimum if its control is within the sum of these two.
+SAME_CONTROL_DISTANCE = 2e-3  # of the optimum's distance from rest, as when it has three digits
+CONTROL_ROUND_OFF = 1e-6  # of the optimum itself, as when it is stored in single precision
 
 
 @described
@@ -171,9 +173,10 @@ def _has_run_at_optimum(problem: CheapProblem, runs: Sequence[Run]) -> bool:
     distance = min(
         norm((run.control - problem.optimum) * problem.scaling.optimised) for run in runs
     )
-    return (
-        distance <= SAME_CONTROL_DISTANCE * norm(problem.optimum) + problem.convergence.resolution
-    )
+    distance -= CONTROL_ROUND_OFF * norm(problem.optimum) + problem.convergence.resolution
+    if distance <= 0:
+        return True
+    return distance <= SAME_CONTROL_DISTANCE * norm(problem.optimum - problem.origin.control)
 
 
 @stage("update")

@@ -25,7 +25,7 @@ from .report import MissingTerm, MissingTerms
 MAX_FITTED_RUNS = 4  # the best one, and those that lie farthest from it and from each other
 MAX_PASSES = 3
 # All are shares of the discrepancy.
-TRUSTED_MISFIT = 0.1  # what the corrected equation may leave
+TRUSTED_MISFIT = 0.1  # what the corrected equation may leave, times the sum of the terms' shares
 PROMISING_MISFIT = 0.2  # what the regression may leave, for that equation to be solved at all
 SETTLED_CHANGE = 0.02  # another pass is made if it changes the regression by more
 NAMED_SHARE = 0.1  # for a term that explains more, another explanation is looked for
@@ -222,6 +222,11 @@ class TermLearner:
         leaves = f"The corrected equation leaves {misfit:.1%} of the discrepancy"
         if not misfit <= TRUSTED_MISFIT:
             raise HDSAError(f"{leaves}, which is too much to trust it.")
+        # Each of several large terms that cancel is as unsure as their sum. At another control they
+        # cancel no longer.
+        shares = sum(attempt.regression.shares(attempt.fit).values())
+        if misfit * shares > TRUSTED_MISFIT:
+            raise HDSAError(f"{leaves}, but only by terms {shares:.1f} times as large that cancel.")
         best = left[best_run(runs)]
         if runs[best_run(runs)] is not fitted[0]:
             attempt.point.close()
