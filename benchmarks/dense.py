@@ -189,6 +189,21 @@ class Pair:
 
         return simulator
 
+    def probe_simulator(self, level=0.0, seed=0, count=4):
+        """Only the values at ``count`` × ``count`` probes, with noise as in `noisy_simulator`."""
+        rng, mesh = np.random.default_rng(seed), self.V.mesh()
+        corners, shares = mesh.coordinates.dat.data_ro, (np.arange(count) + 0.5) / count
+        grid = np.array([(a, b) for a in shares for b in shares])
+        points = corners.min(axis=0) + grid * np.ptp(corners, axis=0)
+        evaluate = PointEvaluator(mesh, points).evaluate
+
+        def simulator(z):
+            u = evaluate(self.simulator(z))
+            u = u + level * np.sqrt(np.mean(u**2)) * rng.normal(size=u.shape)
+            return RunResult((points, u), partial=True)
+
+        return simulator
+
     @cached_property
     def taped(self):
         """(Jhat, optimum, state), as a user's script would have them."""

@@ -26,7 +26,7 @@ from .minimize import minimize_control
 from .reduced_hessian import ReducedHessian
 from .refine import refine_control, suggest_control
 from .runs.result import RunResult
-from .runs.transfer import as_function
+from .runs.transfer import as_function, as_points
 from .sensitivity import OptimumSensitivity
 from .sequential.launch import launch
 from .sequential.queue import RunFolder
@@ -52,6 +52,7 @@ __all__ = [
     "Summary",
     "TapedConstraint",
     "as_function",
+    "as_points",
     "launch",
     "minimize_control",
     "moved_mesh",

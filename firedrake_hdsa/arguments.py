@@ -5,6 +5,7 @@ from functools import partial
 from typing import NamedTuple, TypeAlias, TypedDict
 
 import numpy as np
+from numpy.typing import ArrayLike
 from pyadjoint.optimization.optimization_problem import OptimizationProblem
 from pyadjoint.reduced_functional import AbstractReducedFunctional
 
@@ -45,12 +46,18 @@ class WorkOptions(TypedDict, total=False):
 
 
 class Options(WorkOptions, total=False):
-    """The options of `OptimumSensitivity`."""
+    """The options of a cheap problem."""
 
     bounds: Bounds | None
     constraints: GivenConstraints
     solver_parameters: Parameters | None
     damping: PerField | None
+
+
+class StudyOptions(Options, total=False):
+    """The options of a call that takes runs."""
+
+    times: ArrayLike | None
 
 
 def read_controls(functional: Unwrapped, example: Fields) -> tuple[Shapes, UserControls]:

@@ -91,7 +91,7 @@ def pairs(
         raise HDSAError(f"{name} is empty, but at least one run is needed. {shape}")
     if not all(isinstance(item, (list, tuple)) and len(item) == 2 for item in found):
         raise HDSAError(f"{name} is not a list of pairs. {shape}")
-    return [(item[0], item[1]) for item in found]
+    return found
 
 
 def comes_from_firedrake(error: BaseException) -> bool:

@@ -1,43 +1,72 @@
 """The sequential entry points: where to run next, and the loop over that."""
 
+import math
 import os
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import closing, nullcontext
 from dataclasses import replace
 from typing import Any, TypeVar, Unpack
 
 from firedrake import Function
 
-from .arguments import Functional, Options, Runs
+from .arguments import Functional, Runs, StudyOptions
 from .calibration.terms.own import GivenTerms
 from .errors import HDSAError, HDSAWarning, one_of, positive, warn, whole
 from .fields.data import StateData
 from .fields.layout import Fields, PerField
 from .fields.vectors import Vector, anywhere
 from .model.cut import State
-from .runs.run import LIMIT_TOLERANCE, best_run, own_limits, true_objectives
+from .runs.failures import FailedRun
+from .runs.result import RunResult, numbered
+from .runs.run import (
+    LIMIT_TOLERANCE,
+    Run,
+    best_run,
+    own_limits,
+    require_finished,
+    run_numbers,
+    true_objectives,
+)
 from .sequential.folder import Folder
-from .sequential.loop import Choices, Loop
+from .sequential.loop import Loop
 from .sequential.refinement import Refinement
 from .sequential.simulator import Simulator, UsersModel
 from .study import Study
 from .support.docstrings import described
 from .support.reporting import progress_bar, stage
+from .uncertainty.diagnosis import doubts_of_information, runs_needed
 from .uncertainty.prediction import Prediction
 
+Item = TypeVar("Item")
 Error = TypeVar("Error", bound=BaseException)
 
-
-def _choices(
-    max_step: float | None, alpha: PerField | None, noise: str, terms: GivenTerms
-) -> Choices:
-    max_step = None if max_step is None else positive(max_step, "max_step")
-    return Choices(max_step, alpha, one_of(noise, "noise", ("L2", "nodal")), terms)
+# Runs that give only their objective are given up if the control takes so many times the budget.
+MAX_NEEDED_RATIO = 10
+FEW_RUNS = 5  # the budget that `suggest_control` assumes for that
 
 
-def _start(study: Study, runs: Runs, choices: Choices) -> Loop:
-    none = isinstance(runs, (list, tuple)) and not runs
-    return Loop(study.problem, study.reader, [] if none else study.read_runs(runs), choices)
+def _check_choices(max_step: float | None, noise: str) -> None:
+    if max_step is not None:
+        positive(max_step, "max_step")
+    one_of(noise, "noise", ("L2", "nodal"))
+
+
+def _start(
+    study: Study,
+    runs: Runs,
+    max_step: float | None,
+    alpha: PerField | None,
+    noise: str,
+    terms: GivenTerms,
+) -> Loop:
+    """Whatever can refuse or warn does so now, before the first expensive run."""
+    problem = study.problem
+    attempts = [] if isinstance(runs, (list, tuple)) and not runs else study.read_runs(runs)
+    states = problem.model.state_geometry.layout  # refuses a field with no mass matrix
+    if alpha is not None:
+        states.per_field(alpha, "alpha")
+    max_step = None if max_step is None else float(max_step)
+    return Loop(problem, study.reader, study.fitting(alpha, noise, terms), attempts, max_step)
 
 
 @described
@@ -54,7 +83,7 @@ def suggest_control(
     alpha: PerField | None = None,
     noise: str = "L2",
     terms: GivenTerms = True,
-    **options: Unpack[Options],
+    **options: Unpack[StudyOptions],
 ) -> Fields | list[Fields]:
     """Choose the control at which to run the simulator next. Equal inputs give equal results.
 
@@ -80,6 +109,7 @@ def suggest_control(
     {constraints}
     {solver_parameters}
     {damping}
+    {times}
     {check}
     {memory}
     {progress}
@@ -94,14 +124,18 @@ def suggest_control(
     --------
     >>> z_next = suggest_control(Jhat, z_low, u, folder.runs(), pending=folder.pending())
     """
-    choices = _choices(max_step, alpha, noise, terms)
+    _check_choices(max_step, noise)
     size = 1 if count is None else whole(count, "count")
     with closing(Study(Jhat, optimum, state, **options)) as study:
         if isinstance(pending, Function):
             raise HDSAError("pending must be a list of controls, or what RunFolder.pending gives.")
         listed = pending.values() if isinstance(pending, Mapping) else pending
         waiting = [study.controls.vector(z, "A pending control") for z in listed]
-        controls = _start(study, runs, choices).next_controls(size, waiting)
+        loop = _start(study, runs, max_step, alpha, noise, terms)
+        controls = loop.next_controls(size, waiting)
+        if study.problem.check and _is_out_of_reach(study, loop, FEW_RUNS):
+            for doubt in doubts_of_information(study.problem, loop.plan.posterior):
+                warn(doubt)
         functions = list(map(study.controls.functions, controls))
         return functions[0] if count is None else functions
 
@@ -124,12 +158,13 @@ def refine_control(
     alpha: PerField | None = None,
     noise: str = "L2",
     terms: GivenTerms = True,
-    **options: Unpack[Options],
+    **options: Unpack[StudyOptions],
 ) -> Refinement:
     """Run the simulator at one `suggest_control` after another, and recommend a control.
 
-    If the simulator raises or returns bad data, the loop ends with an `HDSAWarning`, and the result
-    holds the runs so far. If there are none, it raises.
+    A run that returns `RunResult.failed` counts and is kept, and the loop goes on from nearer to
+    its best run. If the simulator raises or returns bad data, the loop ends with an `HDSAWarning`,
+    and the result holds the runs so far. If there are none, it raises.
 
     Parameters
     ----------
@@ -153,7 +188,7 @@ def refine_control(
         Plan so many runs at a time. ``high_fidelity`` then maps a list of controls to a list of
         results, with None or the exception for a run that failed. It may also yield them in order.
     tolerance
-        Stop once the next run is expected to lower the objective by less than this.
+        Stop once more runs are expected to lower the objective by less than this.
     {max_step}
     {alpha}
     {noise}
@@ -162,6 +197,7 @@ def refine_control(
     {constraints}
     {solver_parameters}
     {damping}
+    {times}
     {check}
     {memory}
     {progress}
@@ -179,7 +215,7 @@ def refine_control(
     >>> z_new = result.control
     """
     budget = whole(budget, "budget", least=0)
-    choices = _choices(max_step, alpha, noise, terms)
+    _check_choices(max_step, noise)
     size = 1 if batch is None else whole(batch, "batch")
     tolerance = None if tolerance is None else positive(tolerance, "tolerance")
     if not (callable(high_fidelity) and (read is None or callable(read))):
@@ -187,7 +223,7 @@ def refine_control(
             "high_fidelity must be a function from a control to a state, and read a function."
         )
     with closing(Study(Jhat, optimum, state, **options)) as study:
-        loop = _start(study, runs, choices)
+        loop = _start(study, runs, max_step, alpha, noise, terms)
         folder = None
         if checkpoint is not None:
             folder = Folder(checkpoint, study.reader.shape, study.problem.model.members)
@@ -195,10 +231,17 @@ def refine_control(
         simulator = Simulator(study.problem, study.reader, study.controls, loop, model, folder)
         with folder.locked() if folder else nullcontext():
             budget -= simulator.resume(folder) if folder else 0
-            if budget <= 0 and not loop.runs:
+            if budget <= 0 and not loop.attempts:
                 raise HDSAError("There are no runs, and the budget is 0. Raise it, or pass runs.")
             sizes = [min(size, left) for left in range(budget, 0, -size)]
             return _iterate(study, loop, simulator, sizes, tolerance)
+
+
+def _is_out_of_reach(study: Study, loop: Loop, budget: int) -> bool:
+    runs = loop.runs
+    return bool(runs) and runs_needed(study.problem, runs) > MAX_NEEDED_RATIO * max(
+        budget, len(runs)
+    )
 
 
 def _iterate(
@@ -209,27 +252,37 @@ def _iterate(
     tolerance: float | None,
 ) -> Refinement:
     model = study.problem.model
+    budget = len(loop.attempts) + sum(sizes)
+    predictions: list[tuple[Vector, Prediction | None]] = []
     try:
         reason = "The budget is spent."
         for size in progress_bar(sizes, "High-fidelity runs", model.comm, model.progress):
+            if _is_out_of_reach(study, loop, budget):
+                reason = "The rest of the budget would not help."
+                break
             planned = loop.next_controls(size)
             controls = [z for i, z in enumerate(planned) if loop.is_new(z, planned[:i])]
-            if loop.runs and tolerance and loop.plan.expected_fall < tolerance:
+            if loop.runs and tolerance and loop.expected_fall() < tolerance:
                 reason = "The next run is expected to gain less than the tolerance."
                 break
             if not controls:
                 reason = "There is no new control to try."
                 break
+            predictions += [(z, loop.predicted(z)) for z in controls]
             simulator.run(controls)
+        require_finished(loop.attempts)
+        fall = loop.expected_fall()
         z, prediction = loop.recommendation()
         learnt = loop.plan.posterior.terms
         result = replace(
-            _result(study, loop, z, prediction, reason), terms=learnt.report if learnt else None
+            _result(study, loop, z, prediction, reason, predictions),
+            terms=learnt.report if learnt else None,
+            expected_fall=fall,
         )
         doubts = loop.doubts(prediction)
     except BaseException as error:
         rejected = [(study.controls.functions(f.control), f.output) for f in simulator.failures]
-        return _result_after_failure(study, loop, error, next(iter(rejected), None))
+        return _result_after_failure(study, loop, error, next(iter(rejected), None), predictions)
     result = replace(result, reason=" ".join([reason, *doubts]))
     for doubt in doubts:
         warn(_carrying(HDSAWarning(doubt), result))
@@ -242,24 +295,58 @@ def _carrying(error: Error, result: Refinement) -> Error:
     return error
 
 
-def _result(study: Study, loop: Loop, z: Vector, prediction: Prediction, reason: str) -> Refinement:
-    functions = study.controls.functions
-    problem = study.problem
+def _pairs(study: Study, loop: Loop) -> list[tuple[Fields, StateData]]:
+    """The runs, as a user would pass them."""
     shape = study.reader.shape
-    best = best_run(loop.runs, LIMIT_TOLERANCE)
-    was_run = not anywhere(problem.model.comm, z != loop.runs[best].control)
+    return [
+        numbered(
+            study.controls.functions(run.control),
+            run.data.as_given(shape) if isinstance(run, Run) else RunResult.failed(run.reason),
+            run.number,
+        )
+        for run in loop.attempts
+    ]
+
+
+def _result(
+    study: Study,
+    loop: Loop,
+    z: Vector,
+    prediction: Prediction,
+    reason: str,
+    predictions: Sequence[tuple[Vector, Prediction | None]],
+) -> Refinement:
+    problem = study.problem
+    attempts = loop.attempts
+    runs = loop.completed_runs()
+    places = [index for index, run in enumerate(attempts) if isinstance(run, Run)]
+
+    def by_attempt(values: Iterable[Item], if_failed: Item) -> list[Item]:
+        known = dict(zip(places, values))
+        return [known.get(index, if_failed) for index in range(len(attempts))]
+
+    best = best_run(runs, LIMIT_TOLERANCE)
+    was_run = not anywhere(problem.model.comm, z != runs[best].control)
     constraints = problem.feasible.constraints
-    new = loop.runs[best].limits if was_run else constraints.predicted(z, loop.plan.posterior.mean)
+    count = len(constraints.limits)
+    new = runs[best].limits if was_run else constraints.predicted(z, loop.plan.posterior.mean)
+    on_tape = by_attempt([run.limits for run in runs], [math.nan] * count)
+    numbers = run_numbers([run.number for run in attempts])
+    foreseen = {id(control): (p.value, *p.interval) for control, p in predictions if p}
     return Refinement(
-        control=functions(z),
+        control=study.controls.functions(z),
         was_run=was_run,
         objective=prediction.value,
-        runs=[(functions(run.control), run.data.as_given(shape)) for run in loop.runs],
-        objectives=true_objectives(loop.runs).tolist(),
+        runs=_pairs(study, loop),
+        objectives=by_attempt(true_objectives(runs).tolist(), math.inf),
         interval=prediction.interval,
         reason=reason,
-        limits=constraints.report([run.limits for run in loop.runs], own_limits(loop.runs), new),
-        best=best,
+        limits=constraints.report(on_tape, by_attempt(own_limits(runs), [None] * count), new),
+        best=places[best],
+        run_numbers=numbers,
+        failures={n: run.reason for n, run in zip(numbers, attempts) if isinstance(run, FailedRun)},
+        is_estimated=by_attempt([run.is_estimated for run in runs], False),
+        predictions=[foreseen.get(id(run.control)) for run in attempts],
     )
 
 
@@ -268,14 +355,17 @@ def _result_after_failure(
     loop: Loop,
     error: BaseException,
     rejected: tuple[Fields, StateData] | None,
+    predictions: Sequence[tuple[Vector, Prediction | None]],
 ) -> Refinement:
     """Recommend only what was measured."""
     if not loop.runs:
-        vars(error).update(rejected=rejected)
+        vars(error).update(rejected=rejected, runs=_pairs(study, loop))
         raise error
     reason = f"It failed: {type(error).__name__}: {error}"
     result = replace(
-        _result(study, loop, *loop.measured(), reason), failure=error, rejected=rejected
+        _result(study, loop, *loop.measured(), reason, predictions),
+        failure=error,
+        rejected=rejected,
     )
     if not isinstance(error, Exception):
         raise _carrying(error, result)

@@ -3,13 +3,12 @@
 from dataclasses import replace
 
 import numpy as np
+from numpy.typing import ArrayLike
 from pyadjoint import ReducedFunctional
 
 from .arguments import Functional, Runs
-from .calibration.automatic import automatic_posterior
 from .calibration.posterior import ExtendedPosterior
 from .calibration.prior import ExtendedPrior
-from .calibration.terms.learner import TermLearner
 from .calibration.terms.own import GivenTerms
 from .constraints.bounds import Bounds
 from .constraints.constraints import GivenConstraints
@@ -28,7 +27,7 @@ from .model.corrected import CorrectedObjective
 from .model.cut import State
 from .model.functional import as_reduced_functional
 from .optimum.linear import Update
-from .runs.run import common_discrepancies
+from .runs.run import Attempt, common_discrepancies, require_finished
 from .study import Study
 from .summary import Summary, summarise
 from .support.docstrings import described
@@ -56,6 +55,7 @@ class OptimumSensitivity:
     {progress}
     {engine}
     {damping}
+    {times}
 
     Examples
     --------
@@ -79,6 +79,7 @@ class OptimumSensitivity:
         progress: bool | None = None,
         engine: str = "auto",
         damping: PerField | None = None,
+        times: ArrayLike | None = None,
     ) -> None:
         self._study = Study(
             Jhat,
@@ -92,9 +93,17 @@ class OptimumSensitivity:
             progress=progress,
             engine=engine,
             damping=damping,
+            times=times,
         )
         self._problem = self._study.problem
         self._last = Update(self._problem.optimum)
+        # The posterior that the last update was given, and the one that it has used.
+        self._posteriors: tuple[ExtendedPosterior, ExtendedPosterior] | None = None
+
+    def _read(self, runs: Runs) -> list[Attempt]:
+        attempts = self._study.read_runs(runs)
+        require_finished(attempts)
+        return attempts
 
     @described
     @stage("discrepancies")
@@ -109,9 +118,10 @@ class OptimumSensitivity:
         -------
         list
             (control, discrepancy) pairs. A field that any run leaves out is zero in all of them.
+            A partial run's is filled in, and a failed run has none.
         """
         problem = self._problem
-        observed = self._study.read_runs(runs)
+        observed = self._study.fitting().completed(self._read(runs)).runs
         return [
             (
                 self._study.controls.functions(run.control),
@@ -150,12 +160,8 @@ class OptimumSensitivity:
         KroneckerPosterior
             The discrepancy, given the runs.
         """
-        learner = TermLearner(self._problem, terms)
-        observed = self._study.read_runs(runs)
-        posterior = automatic_posterior(
-            self._problem, observed, alpha, noise, learner.learn(observed)
-        )
-        return wrap_posterior(posterior, self._study)
+        fitting = self._study.fitting(alpha, noise, terms)
+        return wrap_posterior(fitting.automatic(self._read(runs)), self._study)
 
     @stage("discrepancies")
     def objective(self, control: Fields, state: StateData) -> float:
@@ -173,7 +179,7 @@ class OptimumSensitivity:
         float
             The objective, times ``Jhat.scale``.
         """
-        (run,) = self._study.read_runs([(control, state)])
+        (run,) = self._study.fitting().completed(self._read([(control, state)])).runs
         return run.objective_on_tape
 
     @stage("hessian_action")
@@ -212,10 +218,9 @@ class OptimumSensitivity:
         Function or list of Function
             The corrected control.
         """
-        problem = self._problem
-        self._last = corrected_optimum(
-            problem, unwrap_posterior(posterior, self._study), method, rank
-        )
+        given = unwrap_posterior(posterior, self._study)
+        self._last, used = corrected_optimum(self._problem, given, method, rank)
+        self._posteriors = given, used
         return self._study.controls.functions(self._last.control)
 
     @described
@@ -298,6 +303,8 @@ class OptimumSensitivity:
         """
         problem = self._problem
         inner = unwrap_posterior(posterior, self._study)
+        if self._posteriors and inner is self._posteriors[0]:
+            inner = self._posteriors[1]
         z = self._study.controls.vector(control, "control")
         return summarise(problem, inner, replace(self._last, control=z), self._study.checks)
 

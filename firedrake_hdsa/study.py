@@ -3,16 +3,22 @@
 from functools import partial
 from typing import Unpack
 
+from numpy.typing import ArrayLike
+
 from .arguments import Functional, Options, Runs, read_problem
+from .calibration.fitting import Fitting
+from .calibration.terms.own import GivenTerms
 from .constraints.feasible import ACTIVE_DISTANCE
 from .constraints.limits import TapedConstraint
 from .errors import HDSAError, pairs, warn
-from .fields.layout import Fields
+from .fields.layout import Fields, PerField
 from .model.cut import Cut, State
 from .optimum.maximum import require_minimisation
 from .optimum.problem import CheapProblem
+from .runs.failures import FailedRun
 from .runs.reader import RunReader
-from .runs.run import Run
+from .runs.result import NumberedRun
+from .runs.run import Attempt, Run, run_numbers
 from .support.ensemble import failing_together
 from .support.reporting import progress_bar, stage
 
@@ -32,7 +38,13 @@ class Study:
 
     @stage("sensitivity")
     def __init__(
-        self, Jhat: Functional, optimum: Fields, state: State, **options: Unpack[Options]
+        self,
+        Jhat: Functional,
+        optimum: Fields,
+        state: State,
+        *,
+        times: ArrayLike | None = None,
+        **options: Unpack[Options],
     ) -> None:
         cut = partial(Cut, state=state)
         self.problem, self.controls, self.checks = read_problem(Jhat, optimum, cut, **options)
@@ -40,7 +52,7 @@ class Study:
         violation = problem.feasible.constraints.worst_violation
         is_taped = [isinstance(item, TapedConstraint) for item in problem.options.constraints]
         try:
-            self.reader = RunReader(problem.derivatives, is_taped, violation, problem.check)
+            self.reader = RunReader(problem.derivatives, is_taped, violation, times, problem.check)
             require_minimisation(problem)
             if problem.check:
                 _warn_if_infeasible(problem)
@@ -49,7 +61,12 @@ class Study:
             self.close()
             raise
 
-    def read_runs(self, runs: Runs) -> list[Run]:
+    def fitting(
+        self, alpha: PerField | None = None, noise: str = "L2", terms: GivenTerms = False
+    ) -> Fitting:
+        return Fitting(self.problem, list(self.reader.viewer.series.values()), alpha, noise, terms)
+
+    def read_runs(self, runs: Runs) -> list[Attempt]:
         """All runs are checked before the cheap model is solved at the first."""
         model = self.problem.model
         with failing_together(model.members):
@@ -58,16 +75,25 @@ class Study:
             raise HDSAError(
                 "The members have different numbers of runs. Give each its side of all."
             )
+        own = [run.number if isinstance(run, NumberedRun) else None for run in runs]
+        names = run_numbers(own)
         checked = []
-        for index, (control, state) in enumerate(runs):
-            z = self.controls.vector(control, f"The control of run {index}")
-            model.shapes.require_valid(z, f"The control of run {index}")
-            checked.append((z, self.reader.read(z, state, f"The state of run {index}")))
-        shown = progress_bar(checked, "Low-fidelity runs", model.comm, model.progress)
-        observed = [self.reader.observe(control, data) for control, data in shown]
-        for index, run in enumerate(observed):
-            self.reader.check_run(run, index)
-        return observed
+        for name, number, (control, state) in zip(names, own, runs):
+            z = self.controls.vector(control, f"The control of run {name}")
+            model.shapes.require_valid(z, f"The control of run {name}")
+            checked.append((z, self.reader.read(z, state, f"The state of run {name}"), number))
+        attempts: list[Attempt] = [
+            FailedRun(z, data.failure, number)
+            if data.failure
+            else self.reader.observe(z, data, number=number)
+            for z, data, number in progress_bar(
+                checked, "Low-fidelity runs", model.comm, model.progress
+            )
+        ]
+        for index, (name, run) in enumerate(zip(names, attempts)):
+            if isinstance(run, Run):
+                self.reader.check_run(run, name, is_first=not index)
+        return attempts
 
     def close(self) -> None:
         self.problem.close()

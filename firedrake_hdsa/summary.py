@@ -8,9 +8,12 @@ import numpy as np
 from .calibration.posterior import ExtendedPosterior
 from .calibration.terms.report import MissingTerms
 from .constraints.limits import Limit
+from .fields.numbers import shown_numbers
 from .fields.vectors import anywhere
 from .optimum.linear import Update
 from .optimum.problem import CheapProblem
+from .runs.failures import FailedRun
+from .runs.run import Run, run_numbers
 from .support.reporting import stage
 from .uncertainty.prediction import predict
 
@@ -70,6 +73,13 @@ class Summary:
         A `Limit` for each `TapedConstraint`, with its value at each run and its prediction.
     terms
         The `MissingTerms` of the cheap equation, or None for the paper's prior or your own.
+    run_numbers, is_estimated
+        For each run that has finished, its number in its folder or else its place, and whether its
+        objective is estimated from a part of its state.
+    failures
+        The reason of each run that has failed, by its number.
+    numbers
+        For a control of a few numbers, each one's value before and after, by its Function's name.
     """
 
     gamma: Numbers
@@ -94,6 +104,10 @@ class Summary:
     has_discrepancy: tuple[bool, ...] = ()
     limits: tuple[Limit, ...] = ()
     terms: MissingTerms | None = None
+    run_numbers: tuple[int, ...] = ()
+    is_estimated: tuple[bool, ...] = ()
+    failures: Mapping[int, str] = field(default_factory=dict)
+    numbers: Mapping[str, tuple[float, float]] = field(default_factory=dict)
 
     def _hyperparameters(self) -> Iterator[tuple[str, Numbers | np.ndarray]]:
         """Those of the fields that are read, and that have a discrepancy to scale them to."""
@@ -108,11 +122,15 @@ class Summary:
     def __str__(self) -> str:
         lines = [f"{name:<10} {_format(values)}" for name, values in self._hyperparameters()]
         for index, (value, fit) in enumerate(zip(self.objectives, self.fit)):
-            lines.append(f"run {index:<6} objective {value:.8g} (measured), fit error {fit:.2%}")
+            number = self.run_numbers[index] if self.run_numbers else index
+            how = "estimated" if self.is_estimated and self.is_estimated[index] else "measured"
+            lines.append(f"run {number:<6} objective {value:.8g} ({how}), fit error {fit:.2%}")
+        lines += [f"run {number:<6} failed: {reason}" for number, reason in self.failures.items()]
         lines.append(
             f"update     objective {self.predicted:.8g} (predicted), "
             f"likely between {self.interval[0]:.5g} and {self.interval[1]:.5g}"
         )
+        lines += [f"{name:<10} {a:.8g} to {b:.8g}" for name, (a, b) in self.numbers.items()]
         lines += [f"limit {index:<4} {limit}" for index, limit in enumerate(self.limits)]
         lines.append(
             f"step       L2 norm {self.step:.3g} against the optimum's {self.optimum_norm:.3g}, "
@@ -148,6 +166,12 @@ def summarise(
         own = posterior.measured.limits
         objectives += posterior.measured.biases
     prediction = predict(problem, posterior, z)
+    attempts = list(
+        zip(run_numbers([run.number for run in posterior.attempts]), posterior.attempts)
+    )
+    before, after = (
+        shown_numbers(problem.model.controls.function_list(x)) for x in (problem.optimum, z)
+    )
     return Summary(
         gamma=one_or_all(prior.gamma),
         epsilon=one_or_all(prior.epsilon),
@@ -171,6 +195,10 @@ def summarise(
             for f in problem.model.states.fields
         ),
         terms=posterior.terms.report if posterior.terms else None,
+        run_numbers=tuple(number for number, run in attempts if isinstance(run, Run)),
+        is_estimated=tuple(run.is_estimated for run in posterior.runs),
+        failures={number: run.reason for number, run in attempts if isinstance(run, FailedRun)},
+        numbers={name: (before[name], after[name]) for name in before},
         engine=problem.model.engine_name,
         engine_reason=problem.model.reason or "",
         limits=constraints.report(

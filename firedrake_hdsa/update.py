@@ -5,28 +5,26 @@ from contextlib import closing
 from dataclasses import replace
 from typing import Unpack
 
-import numpy as np
 from firedrake import MeshGeometry
+from numpy.typing import ArrayLike
 
 from .arguments import Functional, Runs, WorkOptions, read_controls
-from .calibration.automatic import automatic_posterior, papers_posterior
-from .calibration.measured import with_measurements
-from .calibration.posterior import ExtendedPosterior, condition
-from .calibration.terms.learner import TermLearner, unsolved
+from .calibration.posterior import ExtendedPosterior
 from .calibration.terms.own import GivenTerms, named_terms
 from .constraints.bounds import Bounds
 from .constraints.constraints import GivenConstraints
 from .discrepancy import DiscrepancyPrior, unwrap_prior
-from .errors import HDSAError, one_of, pairs
+from .errors import HDSAError, one_of, pairs, warn
 from .fields.layout import Fields, PerField
 from .fields.linalg import Parameters
+from .model.corrected import CorrectedObjective
 from .model.cut import State
 from .model.shapes import mesh_copy
 from .model.wrappers import unwrap
 from .optimum.linear import Update, linear_update, truncated
 from .optimum.problem import CheapProblem
 from .optimum.reoptimize import reoptimized_update
-from .runs.run import Run, common_discrepancies
+from .runs.run import Run, finished, require_finished
 from .study import Study
 from .summary import Summary, summarise
 from .support.docstrings import described
@@ -36,6 +34,7 @@ from .uncertainty.diagnosis import (
     check_fit,
     check_update,
     check_zero,
+    doubts_of_information,
     is_significant,
     warn_of_no_effect,
 )
@@ -66,6 +65,7 @@ def update_control(
     damping: PerField | None = None,
     report: Callable[[Summary], object] | None = None,
     terms: GivenTerms = True,
+    times: ArrayLike | None = None,
     **options: Unpack[WorkOptions],
 ) -> Fields:
     """Correct the optimum of a cheap model with runs of the real simulator.
@@ -83,7 +83,7 @@ def update_control(
     prior
         A `DiscrepancyPrior`. By default the linear update scales the paper's prior to the data,
         and ``"reoptimize"`` takes the automatic posterior, which also learns missing terms.
-        With no prior and no run at ``optimum``, the method is always ``"reoptimize"``.
+        With no prior and no whole run at ``optimum``, the method is always ``"reoptimize"``.
     {alpha}
     {noise}
     {method}
@@ -95,6 +95,7 @@ def update_control(
     report
         Called with the update's `Summary`. ``report=print`` prints it.
     {terms}
+    {times}
     {check}
     {memory}
     {progress}
@@ -132,34 +133,24 @@ def update_control(
         constraints=constraints,
         solver_parameters=solver_parameters,
         damping=damping,
+        times=times,
         **options,
     )
     with closing(study):
         problem = study.problem
-        observed = study.read_runs(runs)
-        if prior is None:
-            if not _has_run_at_optimum(problem, observed):
-                method = "reoptimize"
-            if method == "linear":
-                posterior = papers_posterior(problem, observed, alpha, noise)
-            else:
-                learnt = TermLearner(problem, terms).learn(observed)
-                posterior = automatic_posterior(problem, observed, alpha, noise, learnt)
-        else:
-            controls = np.array([run.control for run in observed])
-            data = common_discrepancies(problem.model.states, observed)
+        attempts = study.read_runs(runs)
+        require_finished(attempts)
+        fitting = study.fitting(alpha, noise, terms)
+        if prior is not None:
             with failing_together(problem.model.members):
                 inner = unwrap_prior(prior, study)
-                posterior = condition(inner, inner.distances(controls), data, alpha, noise)
-            posterior = with_measurements(problem, posterior, observed)
-        try:
-            result = corrected_optimum(problem, posterior, method, rank)
-        except HDSAError as error:
-            if not posterior.mean.base:
-                raise
-            learnt = unsolved(observed, error)
-            posterior = automatic_posterior(problem, observed, alpha, noise, learnt)
-            result = corrected_optimum(problem, posterior, method, rank)
+            posterior = fitting.with_prior(inner, attempts)
+        elif method == "linear" and _has_run_at_optimum(problem, finished(attempts)):
+            posterior = fitting.papers(attempts)
+        else:
+            method = "reoptimize"
+            posterior = fitting.automatic(attempts)
+        result, posterior = corrected_optimum(problem, posterior, method, rank)
         if report is not None:
             summary = summarise(problem, posterior, result, study.checks)
             with failing_together(problem.model.members), users_code(problem.model.comm):
@@ -170,9 +161,10 @@ def update_control(
 def _has_run_at_optimum(problem: CheapProblem, runs: Sequence[Run]) -> bool:
     """Without one, the paper's prior carries a far run's discrepancy to the optimum unchanged."""
     norm = problem.scaling.norm
-    distance = min(
-        norm((run.control - problem.optimum) * problem.scaling.optimised) for run in runs
-    )
+    offsets = [run.control - problem.optimum for run in runs if not run.is_partial]
+    if not offsets:
+        return False
+    distance = min(norm(offset * problem.scaling.optimised) for offset in offsets)
     distance -= CONTROL_ROUND_OFF * norm(problem.optimum) + problem.convergence.resolution
     if distance <= 0:
         return True
@@ -182,11 +174,27 @@ def _has_run_at_optimum(problem: CheapProblem, runs: Sequence[Run]) -> bool:
 @stage("update")
 def corrected_optimum(
     problem: CheapProblem, posterior: ExtendedPosterior, method: str, rank: int | None
+) -> tuple[Update, ExtendedPosterior]:
+    """The optimum, corrected by the posterior mean, with any warnings about the result.
+
+    The second is the posterior that gave it: one without terms, if the search fails on those.
+    """
+    one_of(method, "method", METHODS)
+    try:
+        return _corrected_optimum(problem, posterior, method, rank), posterior
+    except HDSAError as error:
+        if not posterior.fall_back:
+            raise
+        posterior = posterior.fall_back(error)
+    return _corrected_optimum(problem, posterior, method, rank), posterior
+
+
+def _corrected_optimum(
+    problem: CheapProblem, posterior: ExtendedPosterior, method: str, rank: int | None
 ) -> Update:
-    """The optimum, corrected by the posterior mean, with any warnings about the result."""
     # A run's gradient, or a missing term, changes the Hessian, which the linear update leaves out.
     is_small = not (posterior.has_gradient or posterior.mean.base)
-    is_linear = one_of(method, "method", METHODS) == "linear" and is_small
+    is_linear = method == "linear" and is_small
     constraints = problem.feasible.constraints
     before = problem.solver.steps
     significant = is_significant(problem.point, posterior)
@@ -204,7 +212,11 @@ def corrected_optimum(
             # If the discrepancy is zero and the control is the initial guess, minimise the cheap
             # objective without damping.
             result = reoptimized_update(problem, posterior.mean, subspace, 0.0)
+    result = _away_from_failures(problem, posterior, result)
     require_support(problem, posterior, result.control)
+    doubts = doubts_of_information(problem, posterior) if problem.check else []
+    for doubt in doubts:
+        warn(doubt)
     # With several fields, ζ decides which of them the runs' differences are put down to.
     if (
         problem.check
@@ -213,12 +225,23 @@ def corrected_optimum(
         and len(problem.model.controls.fields) > 1
     ):
         check_zero(problem, posterior.prior, posterior.controls)
-    if problem.check and significant and check_fit(posterior) and may_lose:
+    if problem.check and significant and not doubts and check_fit(posterior) and may_lose:
         if not (result.uses_runs or constraints.on_state):
             warn_of_no_effect()
         elif is_linear or posterior.is_automatic:
             check_update(problem, posterior, result, "linear update" if is_linear else "update")
     return replace(result, cg_steps=problem.solver.steps - before)
+
+
+def _away_from_failures(
+    problem: CheapProblem, posterior: ExtendedPosterior, update: Update
+) -> Update:
+    z = posterior.retreated(problem.scaling, update.control)
+    if z is update.control:
+        return update
+    z = problem.corrected(posterior.mean).feasible.project(z)
+    with closing(CorrectedObjective(problem.point, posterior.mean)) as corrected:
+        return replace(update, control=z, fall=corrected.value(problem.start) - corrected.value(z))
 
 
 @stage("transfer")

@@ -87,11 +87,13 @@ def automatic_posterior(
 
     If missing terms were ``learnt``, this is the posterior of what those leave.
     """
-    whole = _read_fields(problem.derivatives, [run.discrepancy for run in runs])
-    runs = learnt.runs
+    pairs = zip(runs, learnt.completed.runs)
+    differences = [b.state - a.model_state if a.is_partial else a.discrepancy for a, b in pairs]
+    whole = _read_fields(problem.derivatives, differences)
+    runs = learnt.completed.runs
     controls = np.array([run.control for run in runs])
     data = _read_fields(problem.derivatives, [run.discrepancy for run in runs])
-    cheap = np.array([run.state - run.discrepancy for run in runs])
+    cheap = np.array([run.model_state for run in runs])
     best = best_run(runs)
     level = state_level(problem.model.state_geometry, problem.origin, cheap[best], data[best])
     states = _read_fields(problem.derivatives, cheap - level)
@@ -136,6 +138,10 @@ def automatic_posterior(
     )
     if alpha is None:
         alpha = _estimated_alpha(prior, data, noise)
+    if np.any(learnt.completed.alpha):
+        nodes = [m.space.dim() / m.volume for _, m in prior.geometry.fields]
+        of_probes = learnt.completed.alpha * np.array(nodes if noise == "nodal" else 1.0)
+        alpha = np.maximum(prior.states.per_field(alpha, "alpha"), of_probes)
     posterior = condition(prior, distances, data, alpha, noise, curvature, states)
     posterior = replace(
         posterior,

@@ -1,18 +1,21 @@
 """The paper's posterior with this package's additions: a gain, a curvature and a default noise."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from ..errors import one_of, positive
+from ..errors import HDSAError, one_of, positive
 from ..fields.layout import PerField
 from ..fields.vectors import Rows, Vector
+from ..hessian.scaling import Scaling
 from ..method.posterior import Posterior
 from ..method.prior import Prior
 from ..method.sampling import PriorSample
 from ..model.correction import Correction
+from ..runs.failures import FailedRun, retreated
+from ..runs.run import Attempt, Run, best_run, finished
 from ..support.ensemble import failing_together
 from ..support.reporting import stage
 from . import hyperparameters
@@ -52,6 +55,25 @@ class ExtendedPosterior:
     kept_objectives: tuple[float, ...] = ()  # each run's if known, or infinity if it breaks a limit
     terms: Learnt | None = None
     explained: Rows | float = 0.0  # the part of the runs' discrepancies that the terms took
+    attempts: Sequence[Attempt] = ()  # the completed runs and the failed ones, if they are known
+    unseen: Rows | None = None  # as in `Completed`
+    # The posterior without terms, for a search that has failed on their equation with this error.
+    fall_back: Callable[[HDSAError], "ExtendedPosterior"] | None = None
+
+    @property
+    def runs(self) -> list[Run]:
+        return finished(self.attempts)
+
+    @property
+    def is_partial(self) -> bool:
+        return any(run.is_partial for run in self.runs)
+
+    def retreated(self, scaling: Scaling, z: Vector) -> Vector:
+        """``z``, moved towards the best run as far as it is near one that has failed."""
+        failed = [run for run in self.attempts if isinstance(run, FailedRun)]
+        if not failed:
+            return z
+        return retreated(scaling, z, self.controls[best_run(self.runs)], self.controls, failed)
 
     @property
     def controls(self) -> Rows:
@@ -69,11 +91,15 @@ class ExtendedPosterior:
     @stage("sample")
     def sample(self, rng: np.random.Generator | None) -> Draw:
         draw = PriorSample(self.prior, rng)
+        data = self.data
+        if self.unseen is not None:
+            weights = self.prior.states.comm.bcast(draw.rng.standard_normal(len(self.unseen)))
+            data = data + weights @ self.unseen
         if self.gain is None:
-            return Draw(self.affine.sample(draw, self.data))
+            return Draw(self.affine.sample(draw, data))
         gain = self.gain.sample(self.prior.states, draw.rng)
         return Draw(
-            self.affine.sample(draw, self.data - gain * self.states),
+            self.affine.sample(draw, data - gain * self.states),
             gain,
             self.mean.level,
             self.mean.base,

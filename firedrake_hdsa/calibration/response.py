@@ -51,7 +51,7 @@ class ResponseMetric:
         self._problem = problem
         self._dot = problem.model.state_dot
         scaling = problem.scaling
-        state = best.state - best.discrepancy - level
+        state = best.model_state - level
         data = best.discrepancy
         self._weights = _field_weights(problem.derivatives, state, data)
         size = self._square(state)

@@ -2,6 +2,7 @@
 
 vectors     A Function as a vector, and sums over the ranks
 layout      A list of Functions as one vector
+numbers     A control of a few numbers, by their names
 restricted  The numbering of a restricted space
 matrices    Each field's mass and stiffness matrices
 linalg      PETSc's matrices and their inverses

@@ -1,7 +1,7 @@
 """The types of the data that users give for a field."""
 
 from collections.abc import Sequence
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -11,3 +11,10 @@ StateData: TypeAlias = Any
 
 Name: TypeAlias = str | Sequence[str] | None  # several are the components of a vector
 Time: TypeAlias = float | str | np.datetime64 | None
+
+
+class PointValues(NamedTuple):
+    """A row for each point in both, the same on all ranks. NaN is a value that is missing."""
+
+    points: np.ndarray
+    values: np.ndarray

@@ -45,32 +45,36 @@ def with_point_values(source: Function) -> Function:
     return Function(interior_space(space)).interpolate(source)
 
 
+def values_on(cloud: fd.MeshGeometry, shape: tuple[int, ...]) -> Space:
+    """The space with one value of that ``shape`` at each point of a ``VertexOnlyMesh``."""
+    if shape:
+        return fd.TensorFunctionSpace(cloud, "DG", 0, shape=shape)
+    return fd.FunctionSpace(cloud, "DG", 0)
+
+
+def cloud_in(mesh: fd.MeshGeometry, points: np.ndarray) -> fd.MeshGeometry:
+    """Each rank's own ``points``, as far as they lie in ``mesh``."""
+    tolerance = mesh.tolerance
+    try:
+        mesh.tolerance = MAX_CELLS_OUTSIDE
+        return fd.VertexOnlyMesh(mesh, points, missing_points_behaviour="ignore", redundant=False)
+    finally:
+        mesh.tolerance = tolerance
+
+
 class Evaluator:
     """The values of Functions on ``mesh`` at each rank's own ``points``, or NaN outside it."""
 
     def __init__(self, mesh: fd.MeshGeometry, points: np.ndarray) -> None:
-        tolerance = mesh.tolerance
-        try:
-            mesh.tolerance = MAX_CELLS_OUTSIDE
-            self._cloud = fd.VertexOnlyMesh(
-                mesh, points, missing_points_behaviour="ignore", redundant=False
-            )
-        finally:
-            mesh.tolerance = tolerance
+        self._cloud = cloud_in(mesh, points)
 
     def __call__(self, source: Function) -> np.ndarray:
         space = source.function_space()
-
-        def on(points: fd.MeshGeometry) -> Function:
-            if space.value_shape:
-                return Function(fd.TensorFunctionSpace(points, "DG", 0, shape=space.value_shape))
-            return Function(fd.FunctionSpace(points, "DG", 0))
-
         if space.mesh().topological_dimension < space.mesh().geometric_dimension:
             source = with_point_values(source)
-        found = on(self._cloud.input_ordering)
+        found = Function(values_on(self._cloud.input_ordering, space.value_shape))
         found.dat.data_wo[...] = np.nan
-        found.interpolate(on(self._cloud).interpolate(source))
+        found.interpolate(Function(values_on(self._cloud, space.value_shape)).interpolate(source))
         return read(found).reshape(-1, space.value_size)
 
 
@@ -98,7 +102,8 @@ def from_nodes(space: Space, nodes: Nodes, found: np.ndarray, unknown: int = 0) 
             f"The data does not cover the mesh: {missing} of {count} nodes "
             f"({100 * missing / count:.3g}%) are missing. {cause}Check the units and origin of the "
             "coordinates, and export the whole domain. For data that stops just short, such as "
-            "cell centres, pass max_distance to as_function."
+            "cell centres, pass max_distance to as_function. For probes, a surface or a part of "
+            "the domain, give the run as RunResult(data, partial=True)."
         )
     nodal = write(Function(nodes.space), found.ravel())
     return read(nodal) if nodes.space is space else on_same_mesh(nodal, space)

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from ..errors import HDSAError, positive
 from .nodes import has_point_values
+from .numbers import number_name
 from .restricted import unrestricted
 from .vectors import Rows, Space, Vector, dot, is_real, largest, read, space_key, spans, write
 
@@ -44,15 +45,23 @@ class Layout:
     at_rest
         For each mesh that the control moves, a copy that stays. Norms are taken on that, and
         Functions are stored on it, so that neither depends on where the mesh happens to be.
+    names
+        For each space, the name that its Functions get, or None.
     """
 
-    def __init__(self, spaces: Space | Sequence[Space], at_rest: Meshes | None = None) -> None:
+    def __init__(
+        self,
+        spaces: Space | Sequence[Space],
+        at_rest: Meshes | None = None,
+        names: Sequence[str | None] = (),
+    ) -> None:
         self.at_rest = at_rest or {}
         self.listed = isinstance(spaces, (list, tuple))
         self.spaces: list[Space] = as_list(spaces)
         if not self.spaces or not all(isinstance(space, WithGeometryBase) for space in self.spaces):
             raise HDSAError(f"Expected a function space or a list of them, but got {spaces!r}.")
         self.comm = self.spaces[0].comm
+        self.names = list(names) or [None] * len(self.spaces)
         self.fields: list[Field] = []
         self.entries: list[slice] = []
         self.size = 0
@@ -73,7 +82,8 @@ class Layout:
         if not items or not all(isinstance(item, Function) for item in items):
             raise HDSAError(f"{name} must be a Function or a list of them, but is {functions!r}.")
         spaces = [item.function_space() for item in items]
-        return cls(spaces if isinstance(functions, (list, tuple)) else spaces[0])
+        names = list(map(number_name, items))
+        return cls(spaces if isinstance(functions, (list, tuple)) else spaces[0], names=names)
 
     @cached_property
     def kinds(self) -> list[Hashable]:
@@ -133,8 +143,8 @@ class Layout:
     def function_list(self, vector: Vector, *, dual: bool = False) -> list[Function]:
         """New Functions, or Cofunctions, that hold ``vector``."""
         return [
-            write(Function(space.dual() if dual else space), vector[span])
-            for space, span in zip(self.spaces, self.entries)
+            write(Function(space.dual() if dual else space, name=name), vector[span])
+            for space, span, name in zip(self.spaces, self.entries, self.names)
         ]
 
     def functions(self, vector: Vector, *, dual: bool = False) -> Fields:

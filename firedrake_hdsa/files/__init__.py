@@ -20,7 +20,14 @@ extras       Imports the optional packages
 
 from .export import write_control
 from .opening import holds_names
-from .reading import at_same_points, gather_points, load_steps, read_samples, with_nearest_values
+from .reading import (
+    at_same_points,
+    gather_points,
+    load_steps,
+    point_values,
+    read_samples,
+    with_nearest_values,
+)
 from .walls import on_wall
 
 __all__ = [
@@ -29,6 +36,7 @@ __all__ = [
     "holds_names",
     "load_steps",
     "on_wall",
+    "point_values",
     "read_samples",
     "with_nearest_values",
     "write_control",

@@ -7,7 +7,7 @@ import numpy as np
 from firedrake import Function
 
 from ..errors import HDSAError
-from ..fields.data import Name, StateData, Time
+from ..fields.data import Name, PointValues, StateData, Time
 from ..fields.evaluation import from_nodes
 from ..fields.nodes import coordinates, has_point_values, nodal_space
 from ..fields.vectors import Space, Vector, anywhere, read
@@ -46,7 +46,7 @@ def at_same_points(space: Space, points: np.ndarray, values: np.ndarray) -> np.n
     return at_own_nodes(data, list(range(points.shape[1])), WalledNodes(space, follows_cells=False))
 
 
-def read_samples(space: Space, data: StateData, reach: float | None) -> Vector:
+def _checked(space: Space, data: StateData) -> Samples:
     with failing_together(space.comm, "rank {}"):
         if isinstance(data, (list, tuple)) and len(data) == 2:
             data = from_arrays(*data)
@@ -57,6 +57,23 @@ def read_samples(space: Space, data: StateData, reach: float | None) -> Vector:
             )
     if len(set(space.comm.allgather((data.bounds.sum(), np.nansum(data.values))))) > 1:
         raise HDSAError("points and values must be the same on all ranks. Gather them first.")
+    return data
+
+
+def point_values(space: Space, data: StateData) -> PointValues:
+    """At the data's own points, with the coordinates and the components that ``space`` has."""
+    if isinstance(data, Function):
+        nodal = nodal_space(data.function_space())
+        is_nodal = nodal is data.function_space()
+        data = gather_points(data if is_nodal else Function(nodal).interpolate(data))
+    data = _checked(space, data)
+    axes = spanned_axes(data, space.mesh().geometric_dimension, may_be_a_patch=True)
+    values = spanned_components(data.values, space.value_shape, axes)
+    return PointValues(data.points[:, axes], values)
+
+
+def read_samples(space: Space, data: StateData, reach: float | None) -> Vector:
+    data = _checked(space, data)
     nodes = WalledNodes(nodal_space(space))
     axes = spanned_axes(data, nodes.x.shape[1] - (data.geographic and nodes.is_manifold))
     data = replace(data, values=spanned_components(data.values, space.value_shape, axes))

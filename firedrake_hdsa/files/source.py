@@ -100,7 +100,8 @@ class Source:
         if not names or any(key not in fields for key in names):
             raise HDSAError(
                 f"{self.label} has {cause}. It holds {self.contents(step)}. Pick one with "
-                "as_function(V, data, name=...), or list a name for each component."
+                "as_function(V, data, name=...), or list a name for each component. For a partial "
+                "run, as_points takes the same."
             )
         parts = [fields[key].load() for key in names]
         if len(parts) == 1:

@@ -67,7 +67,7 @@ class Shapes:
             held = np.concatenate([read(variable.output) for variable in recording.controls])
             rest = {**self.coordinates(held), **rest}
         at_rest = {mesh: mesh_copy(mesh, rest[mesh]) for mesh in self._versions}
-        self.controls = Layout(self.controls.spaces, at_rest)
+        self.controls = Layout(self.controls.spaces, at_rest, self.controls.names)
         self._branch = Branch(recording, self.controls, results)
 
     def __bool__(self) -> bool:

@@ -39,7 +39,7 @@ class Unwrapped:
                     f"A {type(function).__name__} cannot be a control. Use a Function; for a "
                     "number, Function(FunctionSpace(mesh, 'R', 0))."
                 )
-        return Layout([function.function_space() for function in functions])
+        return Layout.of(functions, "The controls")
 
     def control_on_tape(self) -> Fields:
         """A copy of the control at which the tape was last evaluated. Several are a list."""

@@ -5,6 +5,7 @@ from contextlib import closing, suppress
 from dataclasses import replace
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..errors import HDSAError, warn
 from ..fields.data import StateData
@@ -13,8 +14,9 @@ from ..model.objective import Derivatives, Point
 from ..support.ensemble import failing_together
 from .result import RunData, read_result
 from .run import Run
-from .slips import check_state, looks_swapped
-from .states import StateShape
+from .slips import check_state, check_view, looks_swapped
+from .states import StateShape, require_read_fields
+from .viewer import Viewer
 
 # A run's own objective may differ from the tape's by the larger of these two.
 MAX_UNEXPLAINED_BIAS = 0.25  # of the change that the discrepancy makes to J
@@ -25,12 +27,14 @@ class RunReader:
     """Makes a `Run` of what the user gives. ``derivatives`` are those at the cheap optimum.
 
     ``is_taped`` says which constraints are limits, and ``violation`` how far some values of those
-    pass them. ``check`` turns warnings on.
+    pass them. ``times`` are those of the cheap model's readings. ``check`` turns warnings on.
 
     Attributes
     ----------
     shape
         What a run has to give.
+    viewer
+        Says what a run has seen of it.
     """
 
     def __init__(
@@ -38,6 +42,7 @@ class RunReader:
         derivatives: Derivatives,
         is_taped: Sequence[bool],
         violation: Callable[[Sequence[float]], float],
+        times: ArrayLike | None,
         check: bool,
     ) -> None:
         self._is_taped = is_taped
@@ -51,6 +56,7 @@ class RunReader:
         self._has_warned_of_bias = False
         needed = self._needed_fields()
         self.shape = StateShape(model.controls, model.states, needed, model.cut.readings)
+        self.viewer = Viewer(self.shape, model.shapes, model.is_computed, times)
 
     def _needed_fields(self) -> list[bool | None]:
         """Readings that the control does not reach may be left out, if they only add to J."""
@@ -69,8 +75,23 @@ class RunReader:
         weight = self._derivatives.state_gradient if self._check and not self._has_read else None
         with failing_together(self._model.members), self._model.shapes.placed(control):
             data = read_result(self.shape, given, name, weight)
+        data = self.checked(control, data, name)
+        self._has_read |= not data.failure
+        return data
+
+    def checked(self, control: Vector, data: RunData, name: str) -> RunData:
+        """``data``, if it suits this problem. A run has failed if it has on any member."""
+        failure = next(filter(None, self._model.members.allgather(data.failure)), None)
+        if failure:
+            return RunData([None] * len(data.fields), failure=failure)
+        with failing_together(self._model.members):
+            if not (data.is_partial or data.times):
+                require_read_fields(self.shape, data.fields, name)
             self._own_limits(data)
-        self._has_read = True
+            try:
+                self.viewer.view(control, data)
+            except HDSAError as error:
+                raise HDSAError(f"{name}: {error}") from None
         return data
 
     def _own_limits(self, data: RunData) -> list[float | None]:
@@ -87,10 +108,13 @@ class RunReader:
             )
         return data.limits
 
-    def observe(self, control: Vector, data: RunData, near: Point | None = None) -> Run:
+    def observe(
+        self, control: Vector, data: RunData, near: Point | None = None, number: int | None = None
+    ) -> Run:
         """y = S(z) − S̃(z) and the true objective, from the expensive model's state S(z)."""
         model = self._model
-        fields = [part if known else None for part, known in zip(data.fields, model.is_computed)]
+        with failing_together(model.members):
+            view, fields, is_partial = self.viewer.view(control, data)
         with closing((near or self._point).moved(control)) as point:
             spans = (field.span for field in self._states.fields)
             parts = [point.state[span] if f is None else f for f, span in zip(fields, spans)]
@@ -107,8 +131,8 @@ class RunReader:
             )
         limits = []
         biases = []
-        for functional, number, value in zip(model.functionals[1:], others, own_limits):
-            taped = functional.combined(number)[0]
+        for functional, other, value in zip(model.functionals[1:], others, own_limits):
+            taped = functional.combined(other)[0]
             if value is not None:
                 value = functional.combined(value / float(functional.local.scale))[0]
             limits.append(taped if value is None else value)
@@ -117,9 +141,18 @@ class RunReader:
         objective, weight = model.functional.combined(
             own if data.objective is None else data.objective / scale
         )
-        data = replace(data, fields=fields)
         run = Run(
-            control, state, discrepancy, objective, data, limits, biases, self._violation(limits)
+            control,
+            state,
+            discrepancy,
+            objective,
+            replace(data, fields=fields),
+            limits,
+            biases,
+            self._violation(limits),
+            view=view,
+            is_partial=anywhere(model.members, is_partial),
+            number=number,
         )
         if data.objective is not None:
             run = replace(run, bias=objective - on_tape)
@@ -128,13 +161,18 @@ class RunReader:
             run = replace(run, gradient=model.summed(weight / scale * dual))
         return run
 
-    def check_run(self, run: Run, index: int) -> None:
+    def check_run(self, run: Run, number: int, *, is_first: bool) -> None:
         """Warn of the slips that are usual in bringing data."""
         if not self._check:
             return
-        name = f"The state of run {index}"
+        name = f"The state of run {number}"
+        if run.is_partial:
+            with failing_together(self._model.members):
+                check_view(self._states, run.view, run.model_state, name, is_first=is_first)
+                self.viewer.check_times(run.view, run.model_state, name)
+            return
         if run.bias is not None and not self._has_warned_of_bias:
-            self._check_objective(run, run.bias, index)
+            self._check_objective(run, run.bias, number)
         with failing_together(self._model.members):
             given = run.control, run.state
             cheap = self._point.z, self._point.state
@@ -147,8 +185,8 @@ class RunReader:
                 )
             else:
                 reads = self._derivatives.reads
-                state = run.state - run.discrepancy
-                check_state(self._states, reads, state, run.state, name, is_first=not index)
+                state = run.model_state
+                check_state(self._states, reads, state, run.state, name, is_first=is_first)
 
     def _check_objective(self, run: Run, bias: float, index: int) -> None:
         """Warn if the simulator's objective is off the tape's by a good share of δ's effect."""

@@ -1,13 +1,18 @@
 """One run as vectors, and which of several is the best."""
 
+import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import TypeAlias
 
 import numpy as np
 
+from ..errors import HDSAError
 from ..fields.layout import Layout
 from ..fields.vectors import Rows, Vector
+from .failures import FailedRun
 from .result import RunData
+from .view import View
 
 # Both are shares of a limit on the state.
 LIMIT_TOLERANCE = 1e-3  # a run that passes the limit by less keeps it
@@ -16,7 +21,10 @@ PLANNING_LIMIT_TOLERANCE = 2e-2  # a run that passes it by less is near enough t
 
 @dataclass(frozen=True)
 class Run:
-    """One run, as vectors. A field that was left out has the low-fidelity values."""
+    """One run, as vectors. A field that was left out has the low-fidelity values.
+
+    So has all that a partial run has not seen, until a `Completion` has filled that in.
+    """
 
     control: Vector
     state: Vector
@@ -28,11 +36,49 @@ class Run:
     violation: float  # of the worst of them, as a share of its limit
     bias: float | None = None  # the simulator's own objective less the tape's
     gradient: Vector | None = None
+    view: View = View(())
+    is_partial: bool = False  # whether it has seen less than the objective reads
+    number: int | None = None  # in its folder
+
+    @property
+    def model_state(self) -> Vector:
+        """The state that the discrepancy is taken from."""
+        return self.state - self.discrepancy
+
+    @property
+    def is_estimated(self) -> bool:
+        """Whether its objective rests on values that it has not seen."""
+        return self.is_partial and self.bias is None
 
     @property
     def objective_on_tape(self) -> float:
         """J of this run's state and control."""
         return self.objective - (self.bias or 0.0)
+
+
+Attempt: TypeAlias = Run | FailedRun
+
+
+def finished(attempts: Sequence[Attempt]) -> list[Run]:
+    return [run for run in attempts if isinstance(run, Run)]
+
+
+def require_finished(attempts: Sequence[Attempt]) -> None:
+    reasons = [run.reason for run in attempts if isinstance(run, FailedRun)]
+    if len(reasons) == len(attempts):
+        raise HDSAError(
+            f"Every run has failed ({'; '.join(dict.fromkeys(reasons))}), so nothing is known of "
+            "the simulator. suggest_control, or a larger budget, tries another control."
+        )
+
+
+def run_numbers(own: Sequence[int | None]) -> list[int]:
+    """What tables call the runs: their ``own`` numbers in a folder, or else their places."""
+    known = [number for number in own if number is not None]
+    if len(set(known)) < len(known):
+        return list(range(len(own)))
+    free = itertools.count(max(known, default=-1) + 1)
+    return [next(free) if number is None else number for number in own]
 
 
 def true_objectives(runs: Sequence[Run]) -> np.ndarray:
@@ -51,7 +97,9 @@ def best_run(runs: Sequence[Run], slack: float = PLANNING_LIMIT_TOLERANCE) -> in
 
 def common_discrepancies(states: Layout, runs: Sequence[Run]) -> Rows:
     """The runs' discrepancies. A field that any run leaves out is zero in all of them."""
-    is_given = np.all([[part is not None for part in run.data.fields] for run in runs], axis=0)
+    is_given = np.all(
+        [[run.is_partial or part is not None for part in run.data.fields] for run in runs], axis=0
+    )
     return np.where(states.spread(is_given), [run.discrepancy for run in runs], 0.0)
 
 

@@ -11,8 +11,20 @@ from ..fields.evaluation import on_same_mesh
 from ..fields.internals import is_point_cloud
 from ..fields.layout import Field, Layout
 from ..fields.nodes import has_point_values, interior_space
-from ..fields.vectors import Space, Vector, anywhere, dot, is_real, norm, space_key, total, write
+from ..fields.vectors import (
+    Space,
+    Vector,
+    anywhere,
+    dot,
+    is_real,
+    largest,
+    norm,
+    space_key,
+    total,
+    write,
+)
 from .transfer import read_field
+from .view import View
 
 # Times the cheap state: no discrepancy between models of one system is so large.
 MAX_DISCREPANCY_RATIO = 4.0
@@ -20,6 +32,7 @@ MAX_LATER_DISCREPANCY_RATIO = 30.0  # for later runs, which may explore where th
 MIN_STATE_RATIO = 0.15  # of the cheap state: an expensive state so small is as unlikely
 OPPOSED_COSINE = -0.8  # the cosine between the two states
 MAX_LOST_SHARE = 0.15  # of the state: a mesh that resolves it at all loses a few percent
+MIN_SEEN_SHARE = 0.2  # of a field's largest value: probes that see less say nothing of its units
 KELVIN_OFFSET = 273.15
 
 
@@ -76,6 +89,23 @@ def check_state(
             if cause:
                 which = f", field {index}," if len(sizes) > 1 else ""
                 warn(f"{name}{which} {cause}")
+                return
+
+
+def check_view(states: Layout, view: View, cheap: Vector, name: str, *, is_first: bool) -> None:
+    """As `check_state`, for each field where the run has seen the most of the cheap state."""
+    comm = states.comm
+    dwarfs = MAX_DISCREPANCY_RATIO if is_first else MAX_LATER_DISCREPANCY_RATIO
+    for index in dict.fromkeys(part.field for part in view.slices):
+        slices = view.only(index).slices
+        seen = [part.of(states, cheap) for part in slices]
+        sizes = [largest(comm, values) for values in seen]
+        most = int(np.argmax(sizes))
+        fields = [states.fields[i] for i in slices[most].weights]
+        if sizes[most] > MIN_SEEN_SHARE * max(largest(comm, cheap[f.span]) for f in fields):
+            cause = _cause(fields[0], seen[most], slices[most].values, dwarfs)
+            if cause:
+                warn(f"{name}{f', field {index},' * (len(states.fields) > 1)} {cause}")
                 return
 
 

@@ -2,22 +2,24 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import accumulate, groupby, pairwise
 from typing import TypeAlias
 
 import numpy as np
 from firedrake import Function
 
 from ..errors import HDSAError, warn
-from ..fields.data import StateData
+from ..fields.data import PointValues, StateData
 from ..fields.layout import Layout, as_list
 from ..fields.vectors import Vector, norm, space_key
 from ..model.cut import Readings
 from ..support.reporting import stage
 from .door import files, holds_names
 from .slips import MAX_LOST_SHARE, lost_share
-from .transfer import read_field, require_same_place, split_fields
+from .transfer import read_field, read_points, require_same_place, split_fields
 
 StateVectors: TypeAlias = list[Vector | None]  # for each field; None if it is left out
+Part: TypeAlias = Vector | PointValues | None  # of one field: all of it, some values, or nothing
 
 # Relative: more than the same initial state differs by on another mesh.
 INITIAL_STATE_TOLERANCE = 0.05
@@ -44,6 +46,25 @@ class StateShape:
 
     def wanted(self, entry: int) -> list[bool]:
         return [read is not False for read in self.reads_in(entry)]
+
+    def items(self, *, are_steps: bool) -> list[range]:
+        """For each item of the user's state, its entries: one for each time that it is read.
+
+        Where the tape shows no such times, ``are_steps`` takes a row of equal spaces for them.
+        """
+        counts = list(map(len, self.readings))
+        if are_steps and max(counts) == 1:
+            counts = [len(list(row)) for _, row in groupby(map(space_key, self.layout.spaces))]
+        return [range(*ends) for ends in pairwise(accumulate(counts, initial=0))]
+
+    def at_one_time(self, entries: range) -> "StateShape":
+        """The shape of one item at any one of its times."""
+        layout = Layout(self.layout.spaces[entries[0]], self.layout.at_rest)
+        reads = [
+            True if any(flags) else None if None in flags else False
+            for flags in zip(*map(self.reads_in, entries))
+        ]
+        return StateShape(self.controls, layout, reads, [Readings()])
 
 
 def _stored_steps(shape: StateShape, entry: int, data: StateData) -> list[StateData]:
@@ -77,7 +98,8 @@ def _time_steps(shape: StateShape, item: StateData, index: int, name: str) -> li
     raise HDSAError(
         f"{name} has {len(steps)} item(s) for {label}, but the objective reads {label} at "
         f"{count} times. Give a list of {count} states, in order: from a file, by "
-        "as_function(V, path, time=[...]). To correct only some steps, append Control(u) to a "
+        "as_function(V, path, time=[...]). If the simulator wrote at other times, give the run as "
+        "RunResult(states, times=[...]). To correct only some steps, append Control(u) to a "
         "list at each of them, and pass that list as state."
     )
 
@@ -89,7 +111,10 @@ def _compare_initial(
     if readings.initial is None or not isinstance(given, Function) or len(space) > 1:
         return
     states = shape.layout
-    gap = norm(states.comm, read_field(space, given) - readings.initial)
+    try:
+        gap = norm(states.comm, read_field(space, given) - readings.initial)
+    except HDSAError:  # it is left out anyway, so it need not cover the mesh
+        return
     size = norm(states.comm, readings.initial)
     if size and gap > INITIAL_STATE_TOLERANCE * size:
         warn(
@@ -151,47 +176,54 @@ def require_read_fields(shape: StateShape, fields: Sequence[object], name: str) 
     for index, (field, read) in enumerate(zip(fields, shape.reads)):
         if field is None and read:
             raise HDSAError(
-                f"{name} leaves out field {index}, which the objective reads. Supply that field."
+                f"{name} leaves out field {index}, which the objective reads. Supply that field, "
+                "or give the run as RunResult(data, partial=True)."
             )
 
 
 @stage("transfer")
 def read_state(
-    shape: StateShape, state: StateData, name: str, weight: Vector | None = None
-) -> StateVectors:
+    shape: StateShape, state: StateData, name: str, weight: Vector | None, *, is_partial: bool
+) -> list[Part]:
     """The user's ``state``, checked. It warns if detail is lost where ``weight`` is not zero."""
-    vectors: StateVectors = []
+    found: list[Part] = []
     parts = _fields(shape, state, name)
-    require_read_fields(shape, parts, name)
+    if not is_partial:
+        require_read_fields(shape, parts, name)
+    reader = read_points if is_partial else read_field
     losses = [0.0]
     for field, part, is_read in zip(shape.layout.fields, parts, shape.reads):
         try:
             if shape.layout.at_rest:
                 require_same_place(part)
-            vector = None if part is None else read_field(field.space, part)
+            values = None if part is None else reader(field.space, part)
         except HDSAError as error:
             raise HDSAError(f"{name}: {error}") from None
-        vectors.append(vector)
-        if vector is not None and weight is not None and is_read:
-            losses.append(lost_share(field.space, part, vector, weight[field.span]))
+        found.append(values)
+        if isinstance(values, np.ndarray) and weight is not None and is_read:
+            losses.append(lost_share(field.space, part, values, weight[field.span]))
     if max(losses) > MAX_LOST_SHARE:
         warn(
             f"{name} loses {max(losses):.0%} of its size on the cheap mesh, where the objective "
             "reads it. So the objective that is computed from it may be far from the simulator's. "
             "Pass the simulator's own, as RunResult(state, objective=...), or refine that mesh."
         )
-    return vectors
+    return found
 
 
-def as_state(states: Layout, fields: StateVectors) -> StateData:
+def as_state(states: Layout, fields: Sequence[Part]) -> StateData:
     """The state as a user would pass it, with None for a field that is left out."""
     vector = np.zeros(states.size)
-    given = [part is not None for part in fields]
-    items = []
+    parts: list[list[Part]] = [[] for _ in states.spaces]
     for field, part in zip(states.fields, fields):
-        vector[field.span] = 0.0 if part is None else part
-    for entry, function in enumerate(states.function_list(vector)):
-        present = [flag for flag, field in zip(given, states.fields) if field.entry == entry]
-        parts = [part if flag else None for part, flag in zip(function.subfunctions, present)]
-        items.append(function if all(present) else parts if any(present) else None)
+        vector[field.span] = part if isinstance(part, np.ndarray) else 0.0
+        parts[field.entry].append(part)
+    items: list[StateData] = []
+    for function, own in zip(states.function_list(vector), parts):
+        are_whole = [isinstance(part, np.ndarray) for part in own]
+        given = [f if flag else p for f, p, flag in zip(function.subfunctions, own, are_whole)]
+        if all(are_whole):
+            items.append(function)
+        else:
+            items.append(given if len(own) > 1 and any(p is not None for p in own) else given[0])
     return items if states.listed else items[0]

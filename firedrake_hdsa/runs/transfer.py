@@ -6,7 +6,7 @@ import numpy as np
 from firedrake import Function
 
 from ..errors import HDSAError, positive
-from ..fields.data import Name, StateData, Time
+from ..fields.data import Name, PointValues, StateData, Time
 from ..fields.evaluation import from_nodes, on_each_side, on_same_mesh
 from ..fields.internals import is_point_cloud, mesh_with_cells
 from ..fields.layout import Layout
@@ -86,6 +86,58 @@ def as_function(
     steps = files().load_steps(V, data, name, time if is_series else [time], [True] * len(V))
     functions = list(map(function, steps))
     return functions if is_series else functions[0]
+
+
+@stage("transfer")
+def as_points(
+    V: Space, data: StateData, *, name: Name = None, time: Time | Sequence[Time] = None
+) -> StateData:
+    """One field of a file or a table at its own points, for ``RunResult(..., partial=True)``.
+
+    It is needed only to pick the field or the time. Nothing is interpolated.
+
+    Parameters
+    ----------
+    V
+        The space of the field.
+    data
+        Anything with names that `as_function` reads. It need not cover the mesh.
+    name, time
+        As for `as_function`.
+
+    Returns
+    -------
+    tuple or list
+        The pair (points, values). For a mixed ``V`` it is a list of pairs, and for a list of times
+        a list of those results.
+
+    Examples
+    --------
+    >>> run = RunResult(as_points(V, "wall.vtp", name="T"), partial=True)
+    """
+    Layout(V)
+    if not holds_names(data):
+        raise HDSAError(
+            f"A {type(data).__name__} has no names or times. Give it to the run as it is."
+        )
+    is_series = isinstance(time, (list, tuple, range, np.ndarray))
+    found = []
+    for parts in files().load_steps(V, data, name, time if is_series else [time], [True] * len(V)):
+        pairs = [files().point_values(space, part) for space, part in zip(V, parts)]
+        found.append(pairs if len(V) > 1 else pairs[0])
+    return found if is_series else found[0]
+
+
+def read_points(space: Space, data: StateData) -> Vector | PointValues:
+    """``data`` at its own points. Only a whole Function on the space's mesh gives unknowns."""
+    if holds_names(data):
+        data = files().load_steps(space, data, None, [None], [True])[0][0]
+    is_whole = isinstance(data, Function) and data.function_space().mesh() is space.mesh()
+    if is_real(space) or (
+        is_whole and not anywhere(space.comm, ~(abs(read(data)) < MIN_FILL_VALUE))
+    ):
+        return read_field(space, data)
+    return files().point_values(space, data)
 
 
 def require_same_place(data: StateData) -> None:

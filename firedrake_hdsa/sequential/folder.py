@@ -1,7 +1,8 @@
 """Runs on disk.
 
 A finished run is the directory ``run-NNNN``, and a control whose state is still to come, or could
-not be read, is ``waiting-NNNN``. Each is written under ``unfinished`` and then renamed, so it is
+not be read, is ``waiting-NNNN``. A failed run counts as finished. ``cancelled-NNNN`` keeps a number
+from being given again. Each is written under ``unfinished`` and then renamed, so it is
 whole or absent, and two jobs cannot take one name. That needs no lock, which a network file system
 may lack.
 """
@@ -9,32 +10,37 @@ may lack.
 import errno
 import fcntl
 import itertools
+import json
 import os
 import shutil
 import uuid
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TypeVar
+from zipfile import BadZipFile
 
 import firedrake as fd
 import numpy as np
 from mpi4py import MPI
 
 from ..errors import HDSAError
-from ..fields.data import StateData
+from ..fields.data import PointValues, StateData
 from ..fields.layout import Layout
 from ..fields.vectors import Vector, write
 from ..runs.result import RunData
 from ..runs.states import StateShape, StateVectors
 from ..support.ensemble import failing_together
+from .extras import Extras, sample_name, write_extras
 from .outputs import load_output, save_output
 from .stored import Contents, Mismatch, Restorer, read_functions, write_functions
 
 Result = TypeVar("Result")
 
 SHAPE_MARKER = "shape-control"  # an empty file, in a folder whose controls move the mesh
+NAMES = "names.json"  # of the Functions of a control of numbers
+KINDS = "run", "waiting", "cancelled"
 NEEDS_THE_TAPE = (
     "The control moves the mesh, and only the tape knows how. Pass it: RunFolder(..., Jhat=Jhat)."
 )
@@ -88,7 +94,7 @@ class Folder:
         if self._comm.rank == 0:
             try:
                 result = action()
-            except OSError as failure:
+            except (OSError, ValueError, BadZipFile) as failure:
                 error = str(failure)
         shared, error = self._comm.bcast((result, error))
         if error:
@@ -131,7 +137,7 @@ class Folder:
         )
 
     def entries(self, kind: str, only: int | None = None) -> list[Entry]:
-        """Those of a kind, "run" or "waiting", that every member has."""
+        """Those of one of the `KINDS` that every member has."""
         names = self._names(kind)
         own = names[self._members.rank]
         numbers = [n for n in sorted(set(own).intersection(*names)) if only in (None, n)]
@@ -151,6 +157,10 @@ class Folder:
             draft.mkdir(parents=True, exist_ok=True)
             if self._controls.at_rest:
                 (self.path / SHAPE_MARKER).touch()
+            if any(self._controls.names) and not (self.path / NAMES).exists():
+                (draft / NAMES).write_text(json.dumps(self._controls.names), encoding="utf-8")
+                (draft / NAMES).replace(self.path / NAMES)
+            write_extras(draft, data)
             return draft
 
         spans = [field.span for field in self._controls.fields]
@@ -164,6 +174,10 @@ class Folder:
                 for (name, space), vector in zip(self._spaces.items(), vectors)
                 if vector is not None
             }
+            for index, sample in enumerate(data.samples):
+                if not isinstance(sample.values, PointValues):
+                    space = self._spaces[f"state_{sample.field}"]
+                    functions[sample_name(index)] = write(fd.Function(space), sample.values)
             write_functions(draft, functions, data.objective, data.limits)
         yield draft
         if self._comm.rank == 0:
@@ -173,7 +187,7 @@ class Folder:
 
     def _commit(self, draft: Path, kind: str, number: int | None) -> tuple[int, Path]:
         """Under ``number``, or else under the next free one."""
-        taken = [n for kind in ("run", "waiting") for names in self._names(kind) for n in names]
+        taken = [n for kind in KINDS for names in self._names(kind) for n in names]
         free = max(taken, default=-1) + 1
         other = "waiting" if kind == "run" else "run"
 
@@ -237,6 +251,15 @@ class Folder:
                 self._on_root(lambda: path.rename(earlier.path))
         return earlier.number if is_correction else number
 
+    def cancel(self, entry: Entry) -> None:
+        with failing_together(self._members):
+            self._on_root(lambda: entry.path.rename(self.path / f"cancelled-{entry.number:04d}"))
+
+    def control_names(self) -> list[str | None]:
+        """As the script that first wrote to this folder had them. Empty if it had none."""
+        path = self.path / NAMES
+        return self._on_root(lambda: json.loads(path.read_bytes()) if path.exists() else [])
+
     def discard(self, entry: Entry) -> None:
         # It loses its name first, so that no one sees a part of it.
         hidden = entry.path.with_name(f".{uuid.uuid4().hex}")
@@ -255,13 +278,17 @@ class Folder:
         restore = Restorer()
         contents = read_functions(path, self._comm)
         renamed = self._names_now(contents)
+        extras = self._on_root(lambda: Extras(path))
+        kinds = {name: f"state_{field}" for name, field in extras.fields.items()}
         found = {}
-        for name, stored in contents.functions.items():
+        for name in [*contents.functions, *kinds]:
+            stored = contents.functions.get(name)
             name = renamed.get(name, name)
             try:
-                if name not in self._spaces:
+                if kinds.get(name, name) not in self._spaces:
                     raise Mismatch("is no field of this problem")
-                found[name] = restore(self._spaces[name], stored)
+                if stored and name not in found:
+                    found[name] = restore(self._spaces[kinds.get(name, name)], stored)
             except Mismatch as mismatch:
                 raise HDSAError(
                     f"The runs in {self.path} belong to another problem: {name} {mismatch}. Give "
@@ -279,4 +306,10 @@ class Folder:
         if control is None:
             raise HDSAError(f"{path} lacks a control of this problem. Use another folder.")
         data = RunData(parts("state"), contents.objective, whole("gradient"), contents.limits)
+        data = extras.added_to(data, found)
+        if path.name.startswith("run") and not (data.has_state or data.is_partial or data.failure):
+            is_empty = data.objective is None  # formats 1 and 2 took None for a state
+            data = replace(
+                data, is_partial=not is_empty, failure="it has no state" * is_empty or None
+            )
         return Entry(number, path, control, data, self._on_root((path / "output").is_dir))

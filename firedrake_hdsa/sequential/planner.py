@@ -2,6 +2,8 @@
 
 from collections.abc import Sequence
 from contextlib import closing
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -26,6 +28,17 @@ MIN_SIGNAL_TO_NOISE = 2.0, 10.0
 # so short that it stays near them where every slope is known.
 EXPLORING_LENGTHS = 1e-3, 0.25
 EXPLORING_EIGEN_STEPS = 8  # steps to find the direction to explore: a rough one will do
+
+
+class _Outlook(NamedTuple):
+    """The predicted minimum, and what is unknown there once it has been run."""
+
+    control: Vector
+    fall: float  # from the best run
+    damping: float
+    new: float  # xᵀ Q̄ x for its offset x: what that run would teach
+    move: Vector  # along the slope that is then most worth knowing
+    worth: float  # the mean loss that this slope causes
 
 
 class Plan:
@@ -65,7 +78,6 @@ class Plan:
         self._is_feasible = not anywhere(
             problem.model.comm, self._limited(best.control) != best.control
         )
-        self.expected_fall = np.inf
 
     def close(self) -> None:
         """Free what only this plan's corrected model keeps."""
@@ -87,13 +99,15 @@ class Plan:
         return square
 
     def _limited(self, z: Vector) -> Vector:
-        """``z``, made feasible, and moved towards the best run as the mesh and ``max_step`` ask."""
+        """``z``, made feasible, and moved back as the mesh, failed runs and ``max_step`` ask."""
         problem = self._problem
         start = np.where(problem.scaling.optimised, self._best.control, problem.optimum)
         start = problem.feasible.project(start)
         while problem.model.shapes.crushes(z, start):
             z = (start + z) / 2
         z = problem.feasible.project(z)
+        nearer = self.posterior.retreated(problem.scaling, z)
+        z = z if nearer is z else problem.feasible.project(nearer)
         length = problem.model.control_geometry.norm(z - start)
         if self._max_step and length > self._max_step:
             return problem.feasible.project(start + self._max_step / length * (z - start))
@@ -116,6 +130,18 @@ class Plan:
                 fall = self._best.objective - corrected.value(limited)
         return limited, fall, damping
 
+    def expected_fall(self) -> float:
+        """From the best run to the true optimum: the predicted fall, and a slope's worth."""
+        return self._outlook.fall + self._outlook.worth
+
+    @cached_property
+    def _outlook(self) -> _Outlook:
+        z, fall, damping = self._minimum(0.0)
+        new = self._learn(z - self._best.control)
+        with self._problem.solver.solving_to(SCALING_TOLERANCE):
+            eigenvalue, move = self._exploring_move(z, damping)
+        return _Outlook(z, fall, damping, new, move, self._variance * eigenvalue / 2)
+
     def recommendation(self) -> Vector:
         """The control to use if no more runs are made. It fears the unknown slopes."""
         # By differences, the last digits would cost more than all the planning before.
@@ -130,15 +156,10 @@ class Plan:
 
     def next_runs(self, count: int, pending: Sequence[Vector] = ()) -> list[Vector]:
         """The predicted minimum, unless the estimate has stalled. Then moves from there."""
-        z, fall, damping = self._minimum(0.0)
         for control in pending:
             self._learn(control - self._best.control)
-        new = self._learn(z - self._best.control)
+        z, fall, damping, new, move, worth = self._outlook
         runs = []
-        with self._problem.solver.solving_to(SCALING_TOLERANCE):
-            eigenvalue, move = self._exploring_move(z, damping)
-        worth = self._variance * eigenvalue / 2
-        self.expected_fall = fall + worth
         is_stalled = (
             self._rise * new / 2 <= MIN_INFORMATION_SHARE * worth
             or new <= MIN_SIGNAL_TO_NOISE[0] ** 2 * self._noise

@@ -11,14 +11,14 @@ from firedrake import Ensemble
 from mpi4py import MPI
 from pyadjoint import get_working_tape
 
-from ..errors import HDSAError
+from ..errors import HDSAError, whole
 from ..fields.data import StateData
 from ..fields.layout import Fields, Layout
 from ..fields.vectors import Space, Vector, largest
 from ..model.controls import CONTROL_TOLERANCE
 from ..model.shapes import Shapes, is_moved_by
 from ..model.wrappers import unwrap
-from ..runs.result import read_result
+from ..runs.result import RunResult, numbered, read_result
 from ..runs.states import StateShape
 from ..support.ensemble import failing_together
 from ..support.reporting import stage
@@ -63,7 +63,7 @@ class RunFolder:
             raise HDSAError(NEEDS_THE_TAPE)
         self._shapes = None if Jhat is None else Shapes(unwrap(Jhat))
         at_rest = self._shapes.controls.at_rest if self._shapes else None
-        self._controls = Layout(Z, at_rest)
+        self._controls = Layout(Z, at_rest, self._shapes.controls.names if self._shapes else ())
         self._shape = StateShape.of(self._controls, Layout(V, at_rest))
         self._members = MPI.COMM_SELF if ensemble is None else ensemble.ensemble_comm
         self._folder = Folder(path, self._shape, self._members)
@@ -83,7 +83,29 @@ class RunFolder:
             Its number, for `add`.
         """
         self._folder.require_same_spaces()
-        return self._folder.wait(self._controls.vector(control, "control")).number
+        return self._folder.wait(self._vector(control)).number
+
+    def _vector(self, control: Fields) -> Vector:
+        """The folder keeps the names of a control's numbers, for scripts that have no tape."""
+        z = self._controls.vector(control, "control")
+        if not any(self._controls.names):
+            self._controls.names = Layout.of(control, "control").names
+        return z
+
+    def _functions(self, z: Vector) -> Fields:
+        self._controls.names = self._folder.control_names() or self._controls.names
+        return self._controls.functions(z)
+
+    def _entry(self, number: int) -> Entry:
+        number = whole(number, "number", least=0)
+        found = [
+            e
+            for kind in ("waiting", "run", "cancelled")
+            for e in self._folder.entries(kind, number)
+        ]
+        if not found:
+            raise HDSAError(f"{self._folder.path} has no control with the number {number}.")
+        return found[0]
 
     @stage("folder")
     def pending(self) -> dict[int, Fields]:
@@ -95,7 +117,7 @@ class RunFolder:
             The controls, by their numbers.
         """
         waiting = self._folder.entries("waiting")
-        return {entry.number: self._controls.functions(entry.control) for entry in waiting}
+        return {entry.number: self._functions(entry.control) for entry in waiting}
 
     @stage("folder")
     def add(self, control: int | Fields, state: StateData) -> int:
@@ -104,8 +126,8 @@ class RunFolder:
         Parameters
         ----------
         control
-            The control itself, or its number from `submit`. The number of a finished run replaces
-            that run's result.
+            The control itself, or its number from `submit`. The number of a finished or a failed
+            run replaces that run's result.
         state
             A `RunResult`, or a state in any form that `as_function` reads.
 
@@ -116,12 +138,10 @@ class RunFolder:
         """
         folder = self._folder
         if isinstance(control, numbers.Integral):
-            found = folder.entries("waiting", int(control)) + folder.entries("run", int(control))
-            if not found:
-                raise HDSAError(f"{folder.path} has no control with the number {control}.")
+            found = [self._entry(int(control))]
             z = found[0].control
         else:
-            z = self._controls.vector(cast(Fields, control), "control")
+            z = self._vector(cast(Fields, control))
             found = [entry for entry in folder.entries("waiting") if self._is_at(entry, z)]
         folder.require_same_spaces()
         placed = self._shapes.placed(z) if self._shapes else nullcontext()
@@ -129,20 +149,59 @@ class RunFolder:
             data = read_result(self._shape, state, "state")
         return folder.save(z, data, replace(found[0], has_output=False) if found else None)
 
+    @stage("folder")
+    def fail(self, number: int, reason: object = None) -> None:
+        """Say that a pending run has given nothing.
+
+        It counts as a run, and later suggestions keep away from its control. If the job died for a
+        cause that has nothing to do with the control, run it again, or `cancel` it.
+
+        Parameters
+        ----------
+        number
+            Its number from `submit`.
+        reason
+            What went wrong, for the table of runs.
+        """
+        self._unfinished(number)
+        self.add(number, RunResult.failed(reason))
+
+    @stage("folder")
+    def cancel(self, number: int) -> None:
+        """Withdraw a pending or a failed run, as if it had never been submitted.
+
+        Its number is not given again. If its result comes after all, `add` still takes it.
+
+        Parameters
+        ----------
+        number
+            Its number from `submit`.
+        """
+        self._folder.cancel(self._unfinished(number))
+
+    def _unfinished(self, number: int) -> Entry:
+        entry = self._entry(number)
+        if entry.path.name.startswith("run") and not entry.data.failure:
+            raise HDSAError(
+                f"Run {number} has finished, and its result would be lost. To correct that result, "
+                f"add another under its number. To give it up, delete {entry.path}."
+            )
+        return entry
+
     def _is_at(self, entry: Entry, z: Vector) -> bool:
         gaps = (z - entry.control) / self._controls.sizes(z)
         return largest(self._controls.comm, gaps) <= CONTROL_TOLERANCE
 
     @stage("folder")
     def runs(self) -> list[tuple[Fields, StateData]]:
-        """Load the finished runs.
+        """Load the runs that have finished or failed.
 
         Returns
         -------
         list
-            (control, result) pairs, to pass as ``runs``.
+            (control, result) pairs, to pass as ``runs``. Tables call each by its number.
         """
         return [
-            (self._controls.functions(entry.control), entry.data.as_given(self._shape))
+            numbered(self._functions(entry.control), entry.data.as_given(self._shape), entry.number)
             for entry in self._folder.entries("run")
         ]

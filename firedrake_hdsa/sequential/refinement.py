@@ -1,12 +1,19 @@
 """What the loop returns."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
 
 from ..calibration.terms.report import MissingTerms
 from ..constraints.limits import Limit
 from ..fields.data import StateData
-from ..fields.layout import Fields
+from ..fields.layout import Fields, as_list
+from ..fields.numbers import shown_numbers
+from .chart import Row, draw
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 @dataclass(frozen=True)
@@ -23,9 +30,10 @@ class Refinement:
         The measured or predicted objective of ``control``.
     runs
         The (control, high-fidelity state) pairs, in the problem's own spaces. A state that came
-        with an objective, a gradient or limits is a `RunResult`.
+        with anything more, a partial one and a failed one are each a `RunResult`.
     objectives
         The true objective of each run, times ``Jhat.scale``: the simulator's own if it gave one.
+        It is infinite for a run that has failed.
     failure
         The exception that ended the loop early, or None.
     rejected
@@ -41,6 +49,18 @@ class Refinement:
         nearest to keeping them.
     terms
         The `MissingTerms` of the cheap equation, or None if the loop failed.
+    expected_fall
+        The fall from the best run's objective that more runs are expected to bring, or None if the
+        loop failed. It includes the fall that ``control`` is predicted to have already.
+    run_numbers
+        What the table calls each run: its number in its folder, or else its place in ``runs``.
+    failures
+        The reason of each run that was `RunResult.failed`, by its number.
+    is_estimated
+        For each run, whether its objective is estimated from a part of its state.
+    predictions
+        For each run, the objective that was predicted for it and the two ends of that interval.
+        It is None for a run that this call did not plan from earlier ones.
     """
 
     control: Fields
@@ -55,6 +75,43 @@ class Refinement:
     limits: tuple[Limit, ...] = ()
     best: int = 0
     terms: MissingTerms | None = None
+    expected_fall: float | None = None
+    run_numbers: Sequence[int] = ()
+    failures: Mapping[int, str] = field(default_factory=dict)
+    is_estimated: Sequence[bool] = ()
+    predictions: Sequence[tuple[float, float, float] | None] = ()
+
+    def plot(self, axes: "Sequence[Axes] | Axes | None" = None) -> "list[Axes]":
+        """Draw the objective by run, with its predictions and the failures, and then each limit.
+
+        It needs matplotlib.
+
+        Parameters
+        ----------
+        axes
+            Where to draw: one Axes for the objective, and one for each limit. By default, a new
+            figure.
+
+        Returns
+        -------
+        list of Axes
+            Those that were drawn on.
+        """
+        count = len(self.objectives)
+        result = Row("result", self.objective, [limit.predicted for limit in self.limits])
+        result = result._replace(prediction=(self.objective, *self.interval))
+        return draw([*map(self._row, range(count)), result], self.limits, axes)
+
+    def _row(self, index: int) -> Row:
+        number = self.run_numbers[index] if self.run_numbers else index
+        return Row(
+            str(number),
+            self.objectives[index],
+            [limit.measured[index] for limit in self.limits],
+            self.predictions[index] if self.predictions else None,
+            bool(self.is_estimated and self.is_estimated[index]),
+            self.failures.get(number),
+        )
 
     def __str__(self) -> str:
         low, high = self.interval
@@ -62,16 +119,24 @@ class Refinement:
         if self.terms:
             names = [" or ".join(term.names) for term in self.terms.found]
             how += f"; terms: {'; '.join(names) or 'none'}"
-        header = ["run", "objective", *(f"limit {index}" for index in range(len(self.limits)))]
-        rows = [[*header, ""]]
-        for index, value in enumerate(self.objectives):
-            numbers = [value, *(limit.measured[index] for limit in self.limits)]
-            rows.append([str(index), *_cells(numbers), "the best" if index == self.best else ""])
-        numbers = [self.objective, *(limit.predicted for limit in self.limits)]
-        rows.append(["result", *_cells(numbers), f"run {self.best}" if self.was_run else how])
-        lines = [f"{name:<8}" + "".join(f"{cell:<14}" for cell in rest) for name, *rest in rows]
+        shown = shown_numbers(as_list(self.control))
+        limits = [f"limit {index}" for index in range(len(self.limits))]
+        rows = [["run", "objective", *limits, *shown, ""]]
+        for index, (control, _) in enumerate(self.runs):
+            row = self._row(index)
+            notes = ["estimated"] * row.is_estimated + ["the best"] * (index == self.best)
+            note = f"failed: {' '.join(row.failure.split())}" if row.failure else ", ".join(notes)
+            numbers = [row.objective, *row.limits, *shown_numbers(as_list(control)).values()]
+            rows.append([row.name, *_cells(numbers), note])
+        numbers = [self.objective, *(limit.predicted for limit in self.limits), *shown.values()]
+        note = f"run {self._row(self.best).name}" if self.was_run else how
+        rows.append(["result", *_cells(numbers), note])
+        lines = [f"{name:<8}" + "".join(f"{cell:<13} " for cell in rest) for name, *rest in rows]
+        if self.expected_fall is not None:
+            fall = f"{self.expected_fall:.2g}"
+            lines.append(f"More runs are expected to lower the best run's objective by {fall}.")
         return "\n".join([*map(str.rstrip, lines), self.reason])
 
 
 def _cells(numbers: list[float]) -> list[str]:
-    return [f"{number:.8g} " for number in numbers]
+    return [f"{number:.8g}" if math.isfinite(number) else "-" for number in numbers]

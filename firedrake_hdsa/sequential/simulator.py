@@ -7,12 +7,11 @@ from typing import Any
 
 from ..errors import HDSAError, HDSAWarning, raise_interrupt, warn
 from ..fields.data import StateData
-from ..fields.vectors import Vector
+from ..fields.vectors import Vector, anywhere
 from ..model.controls import UserControls
 from ..optimum.problem import CheapProblem
 from ..runs.reader import RunReader
-from ..runs.result import RunData
-from ..runs.states import require_read_fields
+from ..runs.result import RunData, RunResult
 from ..support.ensemble import failing_together, users_code
 from .folder import Entry, Folder
 from .loop import Loop
@@ -132,7 +131,10 @@ class Simulator:
 
     def _read(self, z: Vector, output: StateData, entry: Entry | None) -> RunData:
         try:
-            if self._model.read is not None:
+            has_failed = isinstance(output, RunResult) and output.failure
+            if self._model.read is not None and not anywhere(
+                self._problem.model.comm, bool(has_failed)
+            ):
                 with self._problem.model.shapes.placed(z), self._users_code("read"):
                     output = self._model.read(output)
             return self._reader.read(z, output, RESULT_NAME)
@@ -147,11 +149,12 @@ class Simulator:
             raise HDSAError(f"{error} {where}") from error
 
     def _add(self, z: Vector, data: RunData, entry: Entry | None) -> None:
+        number = None
         try:
             if self._folder and entry:
-                self._folder.save(z, data, entry)
+                number = self._folder.save(z, data, entry)
         finally:
-            self._loop.add(z, data)
+            self._loop.add(z, data, number)
 
     def resume(self, folder: Folder) -> int:
         """Take the runs in the folder, also those that can only now be read. Returns how many."""
@@ -160,13 +163,18 @@ class Simulator:
         for entry in folder.entries("run"):
             data = entry.data
             count += 1
-            if self._model.read and all(problem.model.members.allgather(entry.has_output)):
+            if (
+                self._model.read
+                and not data.failure
+                and all(problem.model.members.allgather(entry.has_output))
+            ):
                 with suppress(Overwritten):
                     data = self._read(entry.control, folder.output(entry), entry)
-            with failing_together(problem.model.members):
-                require_read_fields(self._reader.shape, data.fields, str(entry.path))
-            if self._loop.is_new(entry.control):
-                self._loop.add(problem.feasible.box.snapped(entry.control), data)
+            z = problem.feasible.box.snapped(entry.control)
+            data = self._reader.checked(z, data, str(entry.path))
+            known = self._loop.attempts if data.failure else self._loop.runs
+            if not any(self._loop.is_same(entry.control, run.control) for run in known):
+                self._loop.add(z, data, entry.number)
         for entry in folder.entries("waiting"):
             has_output = all(problem.model.members.allgather(entry.has_output))
             if has_output and self._loop.is_new(entry.control):

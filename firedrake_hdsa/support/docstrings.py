@@ -56,6 +56,9 @@ DESCRIPTIONS = {
         Whether the automatic posterior looks for terms that the cheap equation lacks. To add terms
         that you suspect, pass a form in the solution and a ``TestFunction``, a list of such forms,
         or a dict of them by their names.""",
+    "times": """
+        The cheap model's time at each reading of the state. The tape does not show them, and only a
+        run with ``times`` of its own needs them.""",
     "rank": """
         Confine the step to so many leading eigenvectors of the Hessian. By default it is free.""",
     "max_step": """

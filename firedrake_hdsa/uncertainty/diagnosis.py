@@ -1,5 +1,7 @@
 """Warnings about an update that was computed as asked, but that is unlikely to help."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from ..calibration.posterior import ExtendedPosterior
@@ -10,6 +12,7 @@ from ..hessian.solver import SCALING_TOLERANCE
 from ..model.objective import Point
 from ..optimum.linear import Update
 from ..optimum.problem import CheapProblem
+from ..runs.run import Run
 from .prediction import (
     Prediction,
     best_objective,
@@ -38,7 +41,11 @@ def is_significant(point: Point, posterior: ExtendedPosterior) -> bool:
         largest(comm, data[:, f.span]) > SOLVER_ERROR * largest(comm, state[f.span])
         for f in point.model.states.fields
     ]
-    return anywhere(point.model.members, any(fields))
+    biased = [
+        run.is_partial and abs(run.bias or 0.0) > SOLVER_ERROR * abs(run.objective)
+        for run in posterior.runs
+    ]
+    return anywhere(point.model.members, any(fields + biased))
 
 
 def is_pure_gain(posterior: ExtendedPosterior) -> bool:
@@ -47,7 +54,7 @@ def is_pure_gain(posterior: ExtendedPosterior) -> bool:
     Any run of a state of one number does, so that shows nothing.
     """
     layout = posterior.prior.states
-    if posterior.gain is None or posterior.mean.base:
+    if posterior.gain is None or posterior.mean.base or posterior.is_partial:
         return False
     rest = posterior.data - layout.spread(posterior.gain.mean) * posterior.states
     is_other = any(
@@ -94,6 +101,40 @@ def check_zero(problem: CheapProblem, prior: ExtendedPrior, controls: Rows) -> N
         )
 
 
+def runs_needed(problem: CheapProblem, runs: Sequence[Run]) -> int:
+    """To determine the objective's slope, if the ``runs`` give nothing but that. Otherwise zero."""
+    model = problem.model
+    if anywhere(model.members, any(r.view.slices or r.gradient is not None for r in runs)):
+        return 0
+    box = problem.feasible.box
+    return 1 + model.comm.allreduce(
+        int(np.sum(problem.scaling.optimised & (box.lower < box.upper)))
+    )
+
+
+def doubts_of_information(problem: CheapProblem, posterior: ExtendedPosterior) -> list[str]:
+    """A warning, if partial runs cannot say where the optimum is."""
+    runs = posterior.runs
+    if not posterior.is_partial or posterior.has_gradient or posterior.mean.base:
+        return []
+    needed = runs_needed(problem, runs)
+    if len(runs) < needed:
+        return [
+            f"An objective alone takes {needed} runs to determine a control of {needed - 1} "
+            f"unknown(s), and there are {len(runs)}. Make more runs, use a control of fewer "
+            "numbers, or let the simulator give its state at a few probes, with partial=True."
+        ]
+    reads = problem.derivatives.reads
+    is_seen = any(reads[i] for run in runs for part in run.view.slices for i in part.weights)
+    if anywhere(problem.model.members, is_seen) or posterior.measured:
+        return []
+    return [
+        "The runs have seen no field that the objective reads, and no missing term explains what "
+        "they have seen, so they correct nothing. Give some values of such a field, or each run's "
+        "own objective."
+    ]
+
+
 def chance_of_loss(prediction: Prediction, start: float, best: float) -> float:
     """That a control is worse than the best one known: the cheap optimum, or the best run.
 
@@ -132,7 +173,7 @@ def check_update(
         "Run the simulator at it before you use it, or use refine_control, which tests each step."
     )
     if posterior.gain is not None:
-        prediction = predict(problem, posterior, z)
+        prediction = predict(problem, posterior, z, start)
         subject = "new control"
     else:
         with problem.solver.solving_to(SCALING_TOLERANCE):

@@ -11,18 +11,20 @@ from ..calibration.gain import Regression
 from ..calibration.hyperparameters import LEAST_SQUARED_NORM
 from ..calibration.posterior import ExtendedPosterior
 from ..calibration.response import source_reach
+from ..calibration.terms.modes import STATE_MODES
 from ..errors import HDSAError
 from ..fields.vectors import Vector
 from ..model.corrected import CorrectedObjective
 from ..model.objective import Derivatives, Model
 from ..optimum.problem import SOLVER_ACCURACY, CheapProblem
-from ..runs.run import LIMIT_TOLERANCE
+from ..runs.run import LIMIT_TOLERANCE, best_run
 
 INTERVAL_DEVIATIONS = 2.0  # on each side of a prediction: 95%, if the posterior is right
 SAME_SHAPE_SINE = 0.1  # the sine between two fields: that of a sine arch and its square is 0.2
 # The models' answers to the control may differ by up to this many times as much as their states do.
 MAX_HIDDEN_RATIO = 8.0
 # Of the fall that missing terms promise: its standard deviation, since they may be the wrong ones.
+# It grows as they are fitted to fewer numbers than a whole field gives.
 TERMS_ERROR = 0.15
 # Without a gain in the posterior, δ may grow as the state to the power of one plus this.
 FASTER_POWER = 1.75
@@ -35,16 +37,20 @@ class Prediction(NamedTuple):
 
     ξ and η are standard normal. An error d of δ̄ changes J by J_u · d + ½ dᵀ J_uu d, and the second
     term only raises it. ``drift`` is what δ adds if it grows faster than the state.
+
+    ``shared`` is the deviation of an error that the best run's estimated objective has too. It
+    widens the interval, but does not change which of the two is better.
     """
 
     value: float
     deviation: float = 0.0
     rise: float = 0.0
     drift: float = 0.0
+    shared: float = 0.0
 
     @property
     def interval(self) -> tuple[float, float]:
-        margin = INTERVAL_DEVIATIONS * self.deviation
+        margin = INTERVAL_DEVIATIONS * math.hypot(self.deviation, self.shared)
         above = self.drift + math.hypot(margin, INTERVAL_DEVIATIONS**2 * self.rise)
         return self.value - margin, self.value + above
 
@@ -124,17 +130,20 @@ def objective_at_start(problem: CheapProblem, posterior: ExtendedPosterior) -> f
         return corrected.value(problem.start)
 
 
+def is_feasible(problem: CheapProblem, z: Vector) -> bool:
+    """Whether the control of a run keeps the bounds and constraints, to the limits' tolerance."""
+    norm = problem.scaling.norm
+    distance = norm(problem.feasible.project(z) - z)
+    return not distance or distance <= LIMIT_TOLERANCE * norm(z - problem.origin.control)
+
+
 def best_objective(problem: CheapProblem, posterior: ExtendedPosterior, start: float) -> float:
     """Of the cheap optimum, which has ``start``, and of the runs that are feasible."""
-    norm = problem.scaling.norm
     for index in np.argsort(posterior.kept_objectives):
         value = posterior.kept_objectives[index]
         if value + SOLVER_ACCURACY * abs(value) >= start or math.isinf(value):
             break
-        z = posterior.distances.controls[index]
-        if norm(problem.feasible.project(z) - z) <= LIMIT_TOLERANCE * norm(
-            z - problem.origin.control
-        ):
+        if is_feasible(problem, posterior.controls[index]):
             return float(value)
     return start
 
@@ -166,18 +175,49 @@ def is_held(problem: CheapProblem) -> bool:
     )
 
 
-def predict(problem: CheapProblem, posterior: ExtendedPosterior, z: Vector) -> Prediction:
-    """J(S̃(z) + δ̄(z), z), and how the true objective at ``z`` may differ from that."""
+def _unseen_errors(
+    posterior: ExtendedPosterior, derivatives: Derivatives, state: Vector, factor: float
+) -> tuple[float, float]:
+    """The deviations that partial runs add: to the change from the best run, and to both ends.
+
+    ``state`` is the predicted one, and ``factor`` the variance of δ there as a multiple of L⁻¹.
+    """
+    if posterior.unseen is None:
+        return 0.0, 0.0
+    model = derivatives.point.model
+    best = posterior.runs[best_run(posterior.runs)]
+    change = derivatives.state_hessian(state - best.state)  # of J_u
+    weights = np.array([change, derivatives.state_gradient - change])
+    effects = model.members.allreduce(model.states.gram(weights, posterior.unseen))
+    variance, shared = np.sum(effects**2, axis=1)
+    if posterior.measured:  # the runs' own objectives say what was unseen, but only at the runs
+        variance += model.members.bcast(factor) * np.mean(posterior.measured.biases**2)
+    if not best.is_estimated:
+        return math.sqrt(variance), 0.0
+    rise = sum(_convexity(derivatives, error) for error in posterior.unseen) / 2
+    return math.sqrt(variance), math.hypot(math.sqrt(shared), rise)
+
+
+def predict(
+    problem: CheapProblem, posterior: ExtendedPosterior, z: Vector, start: float | None = None
+) -> Prediction:
+    """J(S̃(z) + δ̄(z), z), and how the true objective at ``z`` may differ from that.
+
+    ``start`` is the `objective_at_start`, if the caller has it.
+    """
     model = problem.model
     members = model.members
     mean = posterior.mean
     with closing((mean.base or problem.point).moved(z)) as point:
-        derivatives = Derivatives(point, mean.at(z, point.state))
+        shift = mean.at(z, point.state)
+        derivatives = Derivatives(point, shift)
         factor, variance = posterior.variances(z, point.state, derivatives.state_gradient)
         rise = members.allreduce(factor) / members.size * mean_rise(posterior, derivatives) / 2
         value = derivatives.value + mean.bias_at(z)
+        unseen, shared = _unseen_errors(posterior, derivatives, point.state + shift, factor)
+        deviation = math.hypot(math.sqrt(members.allreduce(variance)), unseen)
         if posterior.gain is None:
-            return Prediction(value, math.sqrt(members.allreduce(variance)), rise)
+            return Prediction(value, deviation, rise, shared=shared)
         origin = posterior.distances.origin
         best = int(np.argmin(posterior.distances.local.diagonal()))
         state = posterior.states[best]
@@ -192,11 +232,14 @@ def predict(problem: CheapProblem, posterior: ExtendedPosterior, z: Vector) -> P
     if not posterior.has_slope:
         faster = _faster_growth(model, state, discrepancy, change)
         drift = max(0.0, model.state_dot(derivatives.state_gradient, faster))
-    deviation = math.sqrt(members.allreduce(variance))
     if mean.base:
-        best_known = best_objective(problem, posterior, objective_at_start(problem, posterior))
-        deviation = math.hypot(deviation, TERMS_ERROR * (best_known - value))
-    return Prediction(value, deviation, rise, drift)
+        start = objective_at_start(problem, posterior) if start is None else start
+        best_known = best_objective(problem, posterior, start)
+        error = TERMS_ERROR
+        if posterior.is_partial and posterior.terms:
+            error *= math.sqrt(max(1.0, STATE_MODES / posterior.terms.values))
+        deviation = math.hypot(deviation, error * (best_known - value))
+    return Prediction(value, deviation, rise, drift, shared)
 
 
 def _without_offset(problem: CheapProblem) -> Vector:

@@ -1,8 +1,8 @@
 """From the runs to a corrected equation, if its terms have earned trust."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from contextlib import closing, suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import NamedTuple
 
@@ -14,7 +14,9 @@ from ...model.equations import CheapEquation, correctable_equations
 from ...model.objective import Derivatives, Model, Point
 from ...optimum.problem import CheapProblem
 from ...runs.run import Run, best_run
+from ...runs.view import View
 from ...support.reporting import stage
+from ..completion import Completed, Completion
 from .library import Library
 from .modes import StateModes
 from .observations import Observations
@@ -28,6 +30,7 @@ MAX_PASSES = 3
 TRUSTED_MISFIT = 0.1  # what the corrected equation may leave, times the sum of the terms' shares
 PROMISING_MISFIT = 0.2  # what the regression may leave, for that equation to be solved at all
 SETTLED_CHANGE = 0.02  # another pass is made if it changes the regression by more
+UNSEEN_SHARE = 0.3  # of the error where partial runs have not seen it: what the terms may leave
 NAMED_SHARE = 0.1  # for a term that explains more, another explanation is looked for
 
 MAX_FREEDOM = 1 / 3  # the effective number of coefficients, over the numbers they are fitted to
@@ -37,15 +40,16 @@ AMBIGUOUS_EVIDENCE = 3.0  # in log evidence: an explanation that loses less is a
 
 @dataclass(frozen=True)
 class Learnt:
-    """The ``runs``, with the discrepancy that the terms leave.
+    """The ``completed`` runs, with the discrepancy that the terms leave.
 
     ``point`` is the corrected model's replay at the best run, or None if no terms are used.
     """
 
-    runs: Sequence[Run]
+    completed: Completed
     describe: Callable[[], MissingTerms]
     point: Point | None = None
     misfit: float = 1.0
+    values: int = 0  # the numbers that the terms were fitted to
 
     @cached_property
     def report(self) -> MissingTerms:
@@ -53,13 +57,8 @@ class Learnt:
         return self.describe()
 
 
-def no_terms(runs: Sequence[Run], reason: str) -> Learnt:
-    return Learnt(runs, partial(MissingTerms, reason))
-
-
-def unsolved(runs: Sequence[Run], error: HDSAError) -> Learnt:
-    """For terms that fit the ``runs``, but on whose equation the search for a minimum fails."""
-    return no_terms(runs, f"The corrected equation fails on the way to its optimum. {error}")
+def no_terms(completed: Completed, reason: str) -> Learnt:
+    return Learnt(completed, partial(MissingTerms, reason))
 
 
 class _Attempt(NamedTuple):
@@ -73,12 +72,15 @@ class _Attempt(NamedTuple):
 class TermLearner:
     """``given`` is the user's argument ``terms``. The user's own terms are checked at once."""
 
-    def __init__(self, problem: CheapProblem, given: GivenTerms) -> None:
+    def __init__(self, problem: CheapProblem, given: GivenTerms, completion: Completion) -> None:
         self._problem = problem
+        self._completion = completion
         self._is_off = given is False
         own = named_terms(given)
         self._own = assigned_terms(problem.model, self._equations, own) if own else None
+        self._design: Hashable = None  # of the runs that the modes and the library are made for
         self._known: dict[int, tuple[Run, np.ndarray, np.ndarray, list[list[Vector]]]] = {}
+        self._view: View | None = None
 
     @cached_property
     def _equations(self) -> list[CheapEquation]:
@@ -87,21 +89,35 @@ class TermLearner:
     @cached_property
     def _modes(self) -> StateModes:
         problem = self._problem
-        return StateModes(problem.model.state_geometry, problem.derivatives.reads)
+        used = problem.derivatives.reads
+        if self._view:  # probes of a field that is not read show the terms too
+            seen = {index for part in self._view.slices for index in part.weights}
+            used = [index in seen for index in range(len(used))]
+        return StateModes(problem.model.state_geometry, used, self._view)
 
     @cached_property
     def _library(self) -> Library:
         return Library(self._problem, self._equations, self._own, self._modes)
 
+    def _look_as(self, run: Run) -> None:
+        """From now on, fit what ``run`` has seen of the state."""
+        if _design_of(run) != self._design:
+            self._design = _design_of(run)
+            self._view = run.view if run.is_partial else None
+            self._known.clear()
+            for name in ("_modes", "_library"):
+                vars(self).pop(name, None)
+
     @stage("terms")
     def learn(self, runs: Sequence[Run]) -> Learnt:
         """Whatever keeps terms from being used becomes the reason in the report."""
+        cheap = self._completion.completed(runs)
         if self._is_off:
-            return no_terms(runs, "They were turned off.")
+            return no_terms(cheap, "They were turned off.")
         try:
-            return self._learn(runs)
+            return self._learn(runs, cheap)
         except HDSAError as error:
-            return no_terms(runs, str(error))
+            return no_terms(cheap, str(error))
         except BaseException as error:
             raise_interrupt(error)
             if not comes_from_firedrake(error):
@@ -109,25 +125,32 @@ class TermLearner:
             reason = f"Firedrake fails on this equation's terms ({type(error).__name__}: {error})."
             if self._own:
                 raise HDSAError(f"{reason} Check those in terms=.") from error
-            return no_terms(runs, reason)
+            return no_terms(cheap, reason)
 
-    def _learn(self, runs: Sequence[Run]) -> Learnt:
-        if not self._equations or not len(self._modes.duals):
-            raise HDSAError("The objective reads no solution that has point values.")
+    def _learn(self, runs: Sequence[Run], cheap: Completed) -> Learnt:
+        """The runs that have seen the most are fitted. ``cheap`` has them all, completed."""
         problem = self._problem
-        fitted = _far_apart(problem, runs)
+        richest = max(runs, key=lambda run: (not run.is_partial, run.view.detail))
+        self._look_as(richest)
+        if not self._equations or not len(self._modes.duals):
+            raise HDSAError("The runs give no solution that has point values.")
+        alike = [index for index, run in enumerate(runs) if _design_of(run) == self._design]
+        best = alike[best_run([cheap.runs[index] for index in alike])]
+        fitted = _far_apart(problem, runs[best], [runs[index] for index in alike])
         try:
-            return self._learn_from(runs, fitted)
+            return self._learn_from(runs, cheap, fitted)
         except HDSAError as error:
             if len(fitted) == 1:
                 raise
             # The regression is linearised at the optimum, so it is truest for the nearest run.
-            nearest = min(runs, key=lambda run: problem.scaling.length(run.control - problem.start))
+            nearest = min(
+                alike, key=lambda i: problem.scaling.length(runs[i].control - problem.start)
+            )
             with suppress(HDSAError):
-                return self._learn_from(runs, [nearest])
+                return self._learn_from(runs, cheap, [runs[nearest]])
             raise error
 
-    def _learn_from(self, runs: Sequence[Run], fitted: Sequence[Run]) -> Learnt:
+    def _learn_from(self, runs: Sequence[Run], cheap: Completed, fitted: Sequence[Run]) -> Learnt:
         """The terms that the ``fitted`` runs give, if they hold at all ``runs``."""
         data = Observations(self._problem, self._modes, fitted)
         attempts: list[_Attempt] = []
@@ -138,7 +161,7 @@ class TermLearner:
                 raise
         best = min(attempts, key=lambda attempt: attempt.misfit)
         try:
-            learnt = self._judged(runs, fitted, data, best)
+            learnt = self._judged(runs, cheap, fitted, data, best)
             attempts = [attempt for attempt in attempts if attempt is not best]
             return learnt
         finally:
@@ -187,9 +210,7 @@ class TermLearner:
                 with closing(_solved(model, run)) as other:
                     states.append(other.state)
                     trajectories.append(library.trajectory(other))
-            left = data.components(
-                np.array([_left(model, r, s).discrepancy for r, s in zip(runs, states)])
-            )
+            left = data.left_by(np.array(states))
             misfit = float(np.linalg.norm(left))
             attempts.append(_Attempt(regression, fit, point, np.array(states), misfit))
             if number == MAX_PASSES or misfit < fit.misfit + SETTLED_CHANGE / 2:
@@ -201,34 +222,34 @@ class TermLearner:
                 return
 
     def _judged(
-        self, runs: Sequence[Run], fitted: Sequence[Run], data: Observations, attempt: _Attempt
+        self,
+        runs: Sequence[Run],
+        cheap: Completed,
+        fitted: Sequence[Run],
+        data: Observations,
+        attempt: _Attempt,
     ) -> Learnt:
         """By what the corrected equation leaves of all runs, also those that were not fitted."""
         point = attempt.point
         model = point.model
-        misfit = attempt.misfit
+        shares = sum(attempt.regression.shares(attempt.fit).values())
+        if not self._view:  # the probes' noise is taken out only as they are completed
+            _require_trust(attempt.misfit, 1.0)
         states = {id(run): state for run, state in zip(fitted, attempt.states)}
-        left = []
-        for run in runs if misfit <= TRUSTED_MISFIT else ():
+        for run in runs:
             if id(run) not in states:
                 with closing(_solved(model, run)) as other:
                     states[id(run)] = other.state
-            left.append(_left(model, run, states[id(run)]))
-        if left:
-            after, before = (
-                data.components(np.array([r.discrepancy for r in rs])) for rs in (left, runs)
-            )
-            misfit = float(np.linalg.norm(after) / np.linalg.norm(before))
-        leaves = f"The corrected equation leaves {misfit:.1%} of the discrepancy"
-        if not misfit <= TRUSTED_MISFIT:
-            raise HDSAError(f"{leaves}, which is too much to trust it.")
-        # Each of several large terms that cancel is as unsure as their sum. At another control they
-        # cancel no longer.
-        shares = sum(attempt.regression.shares(attempt.fit).values())
-        if misfit * shares > TRUSTED_MISFIT:
-            raise HDSAError(f"{leaves}, but only by terms {shares:.1f} times as large that cancel.")
-        best = left[best_run(runs)]
-        if runs[best_run(runs)] is not fitted[0]:
+        left, unseen, alpha = self._completion.completed(
+            runs, np.array([states[id(r)] for r in runs])
+        )
+        after, before = (
+            data.components(np.array([r.discrepancy for r in rs])) for rs in (left, cheap.runs)
+        )
+        misfit = float(np.linalg.norm(after) / np.linalg.norm(before))
+        _require_trust(misfit, shares)
+        best = left[best_run(left)]
+        if runs[best_run(left)] is not fitted[0]:
             attempt.point.close()
             point = _solved(model, best)
         own = [best.objective_on_tape]
@@ -236,8 +257,10 @@ class TermLearner:
         if not np.allclose(point.numbers(best.discrepancy), own, rtol=1e-6, atol=0):
             raise HDSAError("They would change a solution that is read, but that no run gives.")
         Derivatives(point, best.discrepancy).take_gradient()  # which refuses a singular equation
-        describe = partial(self._report, attempt.regression, attempt.fit, f"{leaves}.")
-        return Learnt(left, describe, point, misfit)
+        if unseen is not None and cheap.unseen is not None:
+            unseen = np.vstack([unseen, UNSEEN_SHARE * cheap.unseen])
+        describe = partial(self._report, attempt.regression, attempt.fit, f"{_leaves(misfit)}.")
+        return Learnt(Completed(left, unseen, alpha), describe, point, misfit, len(data.y))
 
     @stage("terms")
     def _report(self, regression: SparseRegression, fit: Fit, reason: str) -> MissingTerms:
@@ -271,16 +294,30 @@ def _solved(model: Model, run: Run) -> Point:
         ) from error
 
 
-def _left(model: Model, run: Run, state: Vector) -> Run:
-    """``run``, set against the corrected model's ``state``."""
-    is_given = model.states.spread([part is not None for part in run.data.fields])
-    own = np.where(is_given, run.state, state)
-    return replace(run, state=own, discrepancy=own - state)
+def _design_of(run: Run) -> Hashable:
+    return run.view.design if run.is_partial else None
 
 
-def _far_apart(problem: CheapProblem, runs: Sequence[Run]) -> list[Run]:
-    """The best run, and then each time the one that is farthest from those before it."""
-    chosen = [runs[best_run(runs)]]
+def _leaves(misfit: float) -> str:
+    return f"The corrected equation leaves {misfit:.1%} of the discrepancy"
+
+
+def _require_trust(misfit: float, shares: float) -> None:
+    """The ``misfit`` counts times the sum of the terms' ``shares``.
+
+    Large terms that cancel are each as unsure as their sum, and may not cancel at another control.
+    """
+    if not misfit <= TRUSTED_MISFIT:
+        raise HDSAError(f"{_leaves(misfit)}, which is too much to trust it.")
+    if misfit * shares > TRUSTED_MISFIT:
+        raise HDSAError(
+            f"{_leaves(misfit)}, but only by terms that cancel, of {shares:.0%} in all."
+        )
+
+
+def _far_apart(problem: CheapProblem, best: Run, runs: Sequence[Run]) -> list[Run]:
+    """The ``best`` run, and then each time the one that is farthest from those before it."""
+    chosen = [best]
     distances = np.full(len(runs), np.inf)
     while len(chosen) < MAX_FITTED_RUNS:
         lengths = [problem.scaling.length(run.control - chosen[-1].control) for run in runs]

@@ -1,6 +1,7 @@
 """Cosines on the mesh's bounding box. They are the same functions on every mesh of a domain."""
 
 from collections.abc import Hashable, Iterator, Sequence
+from functools import partial
 from itertools import product
 from typing import NamedTuple
 
@@ -13,6 +14,8 @@ from ...fields.layout import Field, Layout
 from ...fields.matrices import Geometry
 from ...fields.nodes import cell_centres, coordinates, extent_of, has_point_values
 from ...fields.vectors import Rows, Vector, is_real, read, symmetric_eigenpairs
+from ...runs.run import Run
+from ...runs.view import View
 
 STATE_MODES = 64  # for one scalar field. Anything larger gets half as many again.
 COEFFICIENT_MODES = 17
@@ -67,6 +70,8 @@ class _Mode(NamedTuple):
 class StateModes:
     """Orthonormal smooth functions on those of the state's fields that are ``used``.
 
+    With the ``view`` of partial runs, they are orthonormal on what those have seen.
+
     Attributes
     ----------
     duals
@@ -77,7 +82,10 @@ class StateModes:
         The covariance of those components for a smooth random field.
     """
 
-    def __init__(self, geometry: Geometry, used: Sequence[bool]) -> None:
+    def __init__(self, geometry: Geometry, used: Sequence[bool], view: View | None) -> None:
+        self._geometry = geometry
+        self._view = view
+        mass = partial(view.mass, geometry) if view else geometry.mass
         self._layout = layout = geometry.layout
         quantities = _quantities(layout, used)
         cosines = [Cosines(mesh_with_cells(fields[0].space)) for fields in quantities]
@@ -85,6 +93,7 @@ class StateModes:
         is_one_scalar = all(m.group == m.component == m.in_time == 0 for m in candidates)
         chosen = candidates[: STATE_MODES if is_one_scalar else 3 * STATE_MODES // 2]
         duals = [np.empty((0, layout.size))]
+        shapes = [np.empty((0, layout.size))]
         blocks = []
         for group, fields in enumerate(quantities):
             own = [mode for mode in chosen if mode.group == group]
@@ -94,14 +103,18 @@ class StateModes:
             rows = np.array(
                 [self._vector(fields, cosines[group].at(points, m.in_space), m) for m in own]
             )
-            weighted = np.array(list(map(geometry.mass, rows)))
+            weighted = np.array(list(map(mass, rows)))
             values, vectors = symmetric_eigenpairs(layout.comm, layout.gram(rows, weighted))
             kept = values > DEPENDENT_MODE * values[-1]
-            duals.append((vectors[:, kept] / np.sqrt(values[kept])).T @ weighted)
+            orthonormal = (vectors[:, kept] / np.sqrt(values[kept])).T
+            duals.append(orthonormal @ weighted)
+            if view:
+                shapes.append(orthonormal @ rows)
             sizes = amplitude(np.array([mode.square for mode in own]))
             root = sizes[:, None] * vectors[:, kept] * np.sqrt(values[kept] / values[-1])
             blocks.append(root.T @ root)
         self.duals = np.vstack(duals)
+        self._shapes = np.vstack(shapes)
         self.groups = np.repeat(np.arange(len(blocks)), list(map(len, blocks)))
         self.smooth = scipy.linalg.block_diag(*blocks)
 
@@ -115,6 +128,18 @@ class StateModes:
     def __call__(self, states: Rows) -> np.ndarray:
         """The components of each state."""
         return self._layout.gram(states, self.duals)
+
+    def differences(self, runs: Sequence[Run], states: Rows) -> np.ndarray:
+        """The components of each run's difference from a model's state, where it has values."""
+        layout = self._layout
+        rows = []
+        for run, state in zip(runs, states):
+            if self._view:
+                rows.append(run.view.load(self._geometry, run.view.misfits(layout, state)))
+            else:
+                is_given = layout.spread([part is not None for part in run.data.fields])
+                rows.append(is_given * (run.state - state))
+        return layout.gram(np.array(rows), self._shapes if self._view else self.duals)
 
 
 def _quantities(layout: Layout, used: Sequence[bool]) -> list[list[Field]]:

@@ -29,10 +29,11 @@ class Observations:
 
     def __init__(self, problem: CheapProblem, modes: StateModes, runs: Sequence[Run]) -> None:
         self._modes = modes
-        true = np.array([run.state for run in runs])
-        states = modes(true - problem.origin.level)
-        data = modes(np.array([run.discrepancy for run in runs]))
-        if not np.linalg.norm(data) > NEGLIGIBLE_DISCREPANCY * np.linalg.norm(modes(true)):
+        self._runs = runs
+        cheap = np.array([run.model_state for run in runs])
+        data = modes.differences(runs, cheap)
+        states = modes(cheap - problem.origin.level) + data
+        if not np.linalg.norm(data) > NEGLIGIBLE_DISCREPANCY * np.linalg.norm(modes(cheap) + data):
             raise HDSAError("The runs agree with the cheap model.")
         squares = np.bincount(modes.groups, (states**2 + data**2).sum(axis=0))
         self._scales = 1 / np.sqrt(np.where(squares > 0, squares, np.inf))[modes.groups]
@@ -45,6 +46,10 @@ class Observations:
     def components(self, differences: Rows) -> np.ndarray:
         """Of a difference of states for each run, in the units of `y`."""
         return (self._scales * self._modes(differences)).ravel()
+
+    def left_by(self, states: Rows) -> np.ndarray:
+        """What another model, with these ``states`` at the runs, leaves of `y`."""
+        return (self._scales * self._modes.differences(self._runs, states)).ravel()
 
     def stacked(self, effects: Sequence[np.ndarray]) -> np.ndarray:
         """From a matrix for each run, with a row for each mode, to the units of `y`."""
@@ -63,7 +68,10 @@ class Observations:
         rough = self._scales[:, None] * roughness * self._scales
         shapes = np.eye(len(rough)), rough, self._modes.smooth
         kinds = [np.kron(a, K / (np.trace(K) or 1.0)) for K in shapes for a in between_runs]
-        return kinds, np.mean(kinds[len(scales) :], axis=0)
+        least = np.mean(kinds[len(scales) :], axis=0)
+        if len(products) > 1:  # the simulator's noise, which is new in each run
+            kinds.append(np.eye(len(least)) / len(least))
+        return kinds, least
 
 
 def _require_more_than_a_gain(

@@ -1,0 +1,92 @@
+"""From the runs of a study, whole, partial or failed, to a posterior."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from ..errors import HDSAError
+from ..fields.layout import PerField
+from ..optimum.problem import CheapProblem
+from ..runs.run import Attempt, Run, common_discrepancies, finished
+from ..runs.times import Series
+from ..support.ensemble import failing_together
+from .automatic import automatic_posterior, papers_posterior
+from .completion import Completed, Completion
+from .measured import with_measurements
+from .posterior import ExtendedPosterior, condition
+from .prior import ExtendedPrior
+from .terms.learner import Learnt, TermLearner, no_terms
+from .terms.own import GivenTerms
+
+
+class Fitting:
+    """``alpha``, ``noise`` and ``terms`` are the user's. It keeps what later fits can reuse."""
+
+    def __init__(
+        self,
+        problem: CheapProblem,
+        series: Sequence[Series],
+        alpha: PerField | None = None,
+        noise: str = "L2",
+        terms: GivenTerms = False,
+    ) -> None:
+        self._problem = problem
+        self._alpha = alpha
+        self._noise = noise
+        self._new_completion = partial(
+            Completion, problem, series, alpha if noise == "nodal" else None
+        )
+        self._completion = self._new_completion()
+        self._learner = TermLearner(problem, terms, self._completion)
+
+    def completed(self, attempts: Sequence[Attempt]) -> Completed:
+        """The runs that have finished, with what they have not seen filled in."""
+        return self._completion.completed(finished(attempts))
+
+    def automatic(self, attempts: Sequence[Attempt]) -> ExtendedPosterior:
+        """With the missing terms, if any have earned trust."""
+        learnt = self._learner.learn(finished(attempts))
+        posterior = self._automatic(attempts, learnt)
+        if not learnt.point:
+            return posterior
+
+        def fall_back(error: HDSAError) -> ExtendedPosterior:
+            reason = f"The corrected equation fails on the way to its optimum. {error}"
+            return self.without_terms(attempts, reason)
+
+        return replace(posterior, fall_back=fall_back)
+
+    def without_terms(self, attempts: Sequence[Attempt], reason: str) -> ExtendedPosterior:
+        return self._automatic(attempts, no_terms(self.completed(attempts), reason))
+
+    def _automatic(self, attempts: Sequence[Attempt], learnt: Learnt) -> ExtendedPosterior:
+        runs = finished(attempts)
+        posterior = automatic_posterior(self._problem, runs, self._alpha, self._noise, learnt)
+        return _with_runs(posterior, attempts, learnt.completed)
+
+    def papers(self, attempts: Sequence[Attempt]) -> ExtendedPosterior:
+        """With the paper's prior, scaled to the runs."""
+        completed = self.completed(attempts)
+        posterior = papers_posterior(self._problem, completed.runs, self._alpha, self._noise)
+        return _with_runs(posterior, attempts, completed)
+
+    def with_prior(self, prior: ExtendedPrior, attempts: Sequence[Attempt]) -> ExtendedPosterior:
+        """With the user's own."""
+        model = self._problem.model
+        completed = self._new_completion(prior).completed(finished(attempts))
+        controls = np.array([run.control for run in completed.runs])
+        data = common_discrepancies(model.states, completed.runs)
+        with failing_together(model.members):
+            posterior = condition(prior, prior.distances(controls), data, self._alpha, self._noise)
+        posterior = with_measurements(self._problem, posterior, completed.runs)
+        return _with_runs(posterior, attempts, completed)
+
+
+def _with_runs(
+    posterior: ExtendedPosterior, attempts: Sequence[Attempt], completed: Completed
+) -> ExtendedPosterior:
+    runs = iter(completed.runs)
+    attempts = [next(runs) if isinstance(run, Run) else run for run in attempts]
+    return replace(posterior, attempts=attempts, unseen=completed.unseen)
