@@ -86,16 +86,27 @@ class Completion:
         if not any(run.is_partial for run in runs):
             return Completed(whole)
         states = np.array([run.model_state for run in whole])
-        offsets = states - problem.origin.level
-        with failing_together(problem.model.members):
-            filled, unseen, alpha = self._filled(runs, states, offsets)
+        filled, unseen, alpha = self._filled(runs, states)
         found = [
             _with_state(problem, run, state, discrepancy) if run.is_partial else own
             for run, own, state, discrepancy in zip(runs, whole, states, filled)
         ]
         return Completed(found, unseen, alpha)
 
-    def _filled(self, runs: Sequence[Run], states: Rows, offsets: Rows) -> _Filled:
+    def as_if_whole(self, runs: Sequence[Run], states: Rows) -> list[Run]:
+        """Partial ``runs``, as if they had given their completed states. Nothing else changes."""
+        spans = [field.span for field in self._layout.fields]
+        return [
+            replace(run, data=replace(run.data, fields=[state[span] for span in spans]))
+            for run, state in zip(runs, states + self._filled(runs, states).discrepancies)
+        ]
+
+    def _filled(self, runs: Sequence[Run], states: Rows) -> _Filled:
+        offsets = states - self._problem.origin.level
+        with failing_together(self._problem.model.members):
+            return self._fill_all(runs, states, offsets)
+
+    def _fill_all(self, runs: Sequence[Run], states: Rows, offsets: Rows) -> _Filled:
         problem = self._problem
         layout = self._layout
         grams = problem.model.state_geometry.grams(offsets)

@@ -1,19 +1,24 @@
 """A control for the other code, at that code's own points or cells."""
 
 import csv
+import json
 import os
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import TYPE_CHECKING, TypeAlias, cast
 
 import numpy as np
 from firedrake import Function
+from mpi4py import MPI
 
-from ..errors import HDSAError
+from ..errors import HDSAError, one_of
 from ..fields.data import StateData
 from ..fields.evaluation import on_each_side
+from ..fields.layout import Fields, Layout, as_list
 from ..fields.nodes import INWARD_SHIFT, extent_of, nodal_space
+from ..fields.numbers import named_numbers
 from ..fields.vectors import is_real
 from ..support.ensemble import failing_together
 from ..support.reporting import stage
@@ -65,6 +70,41 @@ def _write_by_meshio(mesh: "pyvista.DataSet", name: str, path: Path) -> None:
             "values that are returned into the solver's input."
         )
     grid.write(path, kind)
+
+
+def _write_table(path: Path, header: list[str], rows: np.ndarray) -> None:
+    # A spreadsheet would take such a name for a formula.
+    header = ["'" * text.startswith(tuple("=+-@\t\r")) + text for text in header]
+    with path.open("w", newline="", encoding="utf-8") as file:
+        csv.writer(file, lineterminator="\n").writerows([header, *rows.tolist()])
+
+
+def _write_once(
+    comm: MPI.Comm, path: str | os.PathLike[str] | None, write: Callable[[Path], object]
+) -> None:
+    with failing_together(comm, "rank {}"):
+        if path is not None and comm.rank == 0:
+            try:
+                write(Path(path))
+            except Exception as error:
+                raise HDSAError(f"{path} cannot be written: {error}") from error
+
+
+def _write_numbers(path: str | os.PathLike[str] | None, control: Fields) -> np.ndarray:
+    layout = Layout.of(control, "control")
+    if not all(is_real(field.space) for field in layout.fields):
+        raise HDSAError("A control that is a field needs at=, the other code's mesh or points.")
+    named = named_numbers(as_list(control))
+    values = np.array([*named.values()])
+
+    def write(path: Path) -> None:
+        if one_of(path.suffix, "Its suffix", (".csv", ".json")) == ".json":
+            path.write_text(json.dumps(named, indent=2) + "\n", encoding="utf-8")
+        else:
+            _write_table(path, list(named), values[None])
+
+    _write_once(layout.comm, path, write)
+    return values
 
 
 class _Target:
@@ -182,10 +222,7 @@ class _Target:
             header = [*"xyz"[: table.shape[1] - count], *labels]
             if len(set(header)) < len(header):
                 raise HDSAError(f"{name!r} is also a coordinate's column. Pass another name=.")
-            # A spreadsheet would take such a name for a formula.
-            header = ["'" * text.startswith(tuple("=+-@\t\r")) + text for text in header]
-            with path.open("w", newline="", encoding="utf-8") as file:
-                csv.writer(file, lineterminator="\n").writerows([header, *table.tolist()])
+            _write_table(path, header, table)
         elif self._write is None:
             raise HDSAError(f"Bare points can be written as .csv or .npy, but not as {path.name}.")
         else:
@@ -195,9 +232,9 @@ class _Target:
 @stage("transfer")
 def write_control(
     path: str | os.PathLike[str] | None,
-    control: Function,
+    control: Fields,
     *,
-    at: StateData,
+    at: StateData = None,
     name: str = "control",
     cells: bool = False,
     outside: float | None = None,
@@ -212,7 +249,8 @@ def write_control(
         the formats of PyVista and meshio, and where it is an xarray or NetCDF, so does ``.nc``.
         A format that cannot hold the field is refused.
     control
-        One Function that is not mixed.
+        One Function that is not mixed. Without ``at``, it is a control of numbers: Functions in R
+        spaces, which are written under their own names, as ``.csv`` or ``.json``.
     at
         The other code's mesh or grid, as a path or any object that `as_function` takes, or an array
         of points. It must be the same on all ranks.
@@ -229,13 +267,16 @@ def write_control(
     Returns
     -------
     numpy.ndarray
-        The values, with one row for each point or cell, or in the shape of the grid.
+        The values, with one row for each point or cell, or in the shape of the grid. Without
+        ``at``, they are the numbers in their order.
 
     Examples
     --------
     >>> write_control("source.vtu", z, at="their_mesh.vtu", name="source")
     >>> forces = write_control(None, z, at="case", cells=True)
     """
+    if at is None:
+        return _write_numbers(path, control)
     if not isinstance(control, Function) or len(control.function_space()) > 1:
         raise HDSAError("control must be one Function that is not mixed. Write each by itself.")
     space = control.function_space()
@@ -263,10 +304,5 @@ def write_control(
         )
     values[missing] = outside
     values = values.reshape(*target.shape, *space.value_shape)
-    with failing_together(comm, "rank {}"):
-        if path is not None and comm.rank == 0:
-            try:
-                target.write(values, name, Path(path))
-            except Exception as error:
-                raise HDSAError(f"{path} cannot be written: {error}") from error
+    _write_once(comm, path, partial(target.write, values, name))
     return values

@@ -9,6 +9,8 @@ from ..fields.vectors import Rows, Vector
 from ..hessian.scaling import Scaling
 
 RETREAT_SHARE = 0.5  # of the way from a failed run to the nearest one that has finished
+STEP_SHARES = 1025  # the lengths of a step that are tried
+SQUARE_ROUND_OFF = 1e-9  # of a squared distance
 
 
 @dataclass(frozen=True)
@@ -19,29 +21,24 @@ class FailedRun:
 
 
 def retreated(
-    scaling: Scaling,
-    z: Vector,
-    start: Vector,
-    finished: Rows,
-    failed: Sequence[FailedRun],
+    scaling: Scaling, z: Vector, start: Vector, finished: Rows, failed: Sequence[FailedRun]
 ) -> Vector:
-    """``z``, moved back towards ``start`` until it is outside a ball about each ``failed`` run.
+    """``z``, moved back towards ``start`` until it keeps away from the ``failed`` runs.
 
-    A ball shrinks as the ``finished`` runs come nearer, so a job that died by chance blocks little.
+    One failure may be chance. It blocks a ball, which shrinks as the ``finished`` runs come nearer.
+    Several show a region where the simulator fails: all that is nearer to them than to the others.
     """
     step = z - start
-    length = scaling.length(step) if failed else 0.0
-    if not length:
-        return z
-    chords = []
-    for run in failed:
-        radius = RETREAT_SHARE * min(scaling.length(run.control - other) for other in finished)
-        offset = run.control - start
-        along = scaling.layout.dot(offset, scaling.metric(step)) / length
-        half = np.sqrt(max(0.0, radius**2 - scaling.length(offset) ** 2 + along**2))
-        chords.append((along - half, along + half))
-    reach = length
-    for first, last in sorted(chords, reverse=True):
-        if first < reach < last:
-            reach = max(first, 0.0)
-    return z if reach == length else start + reach / length * step
+    rows = np.array([step, *(finished - start), *(run.control - start for run in failed)])
+    gram = scaling.layout.gram(rows, np.array(list(map(scaling.metric, rows))))
+    sizes = gram.diagonal()[1:]
+    shares = np.linspace(0, 1, STEP_SHARES)[:, None]
+    count = len(finished)
+    # Squared distances: from each share of the step to each run, and between the runs.
+    to_runs = shares**2 * gram[0, 0] - 2 * shares * gram[0, 1:] + sizes
+    between = sizes[:count, None] - 2 * gram[1 : count + 1, count + 1 :] + sizes[count:]
+    least = RETREAT_SHARE**2 * between.min(axis=0)
+    if len(failed) > 1:
+        least = np.maximum(least, to_runs[:, :count].min(axis=1, keepdims=True))
+    is_clear = (to_runs[:, count:] >= least - SQUARE_ROUND_OFF * sizes.max()).all(axis=1)
+    return z if is_clear[-1] else start + shares[is_clear].max(initial=0.0) * step

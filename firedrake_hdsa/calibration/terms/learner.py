@@ -18,7 +18,7 @@ from ...runs.view import View
 from ...support.reporting import stage
 from ..completion import Completed, Completion
 from .library import Library
-from .modes import StateModes
+from .modes import STATE_MODES, StateModes
 from .observations import Observations
 from .own import GivenTerms, assigned_terms, named_terms
 from .regression import Fit, SparseRegression
@@ -168,6 +168,13 @@ class TermLearner:
             for attempt in attempts:
                 attempt.point.close()
 
+    def _as_given(self, runs: Sequence[Run], states: Rows) -> Sequence[Run]:
+        """The terms act on a run's own state. A partial run's is completed from a model's."""
+        if not self._view:
+            return runs
+        self._known.clear()
+        return self._completion.as_if_whole(runs, states)
+
     def _at_cheap_model(self, run: Run) -> tuple[np.ndarray, np.ndarray, list[list[Vector]]]:
         """The terms' effects at the cheap state and at the run's, and the run's solutions."""
         if id(run) not in self._known:
@@ -187,15 +194,18 @@ class TermLearner:
         that model's own departure from the linear regression.
         """
         library = self._library
-        cheap, at_runs, solutions = zip(*map(self._at_cheap_model, runs))
+        given = self._as_given(runs, np.array([run.model_state for run in runs]))
+        cheap, at_runs, solutions = zip(*map(self._at_cheap_model, given))
         cheap_effects = data.stacked(cheap)
         effects = data.stacked(at_runs)
         remainders = data.remainders(library.roughness)
         y = data.y
         comm = self._problem.model.comm
+        # The price of a steep term is set for a whole field. A few probes could never outweigh it.
+        reach = data.reach * (min(1.0, len(y) / len(runs) / STATE_MODES) if self._view else 1.0)
         for number in range(1, MAX_PASSES + 1):
             regression = SparseRegression(
-                y, effects, cheap_effects, library.groups, *remainders, data.reach, len(runs), comm
+                y, effects, cheap_effects, library.groups, *remainders, reach, len(runs), comm
             )
             fit = regression.best()
             if fit.misfit > PROMISING_MISFIT or not fit.shares:
@@ -217,7 +227,8 @@ class TermLearner:
                 return
             expected = y - effects @ fit.coefficients
             y = left + data.stacked(list(map(library.effects, trajectories))) @ fit.coefficients
-            effects = data.stacked(list(map(library.effects, trajectories, runs)))
+            given = self._as_given(runs, np.array(states))
+            effects = data.stacked(list(map(library.effects, trajectories, given)))
             if np.linalg.norm(y - effects @ fit.coefficients - expected) < SETTLED_CHANGE:
                 return
 
