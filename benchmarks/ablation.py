@@ -84,7 +84,7 @@ def measure(loop, pair, names):
 
 def report(results):
     for name in results[0]:
-        gaps, warned, held = np.transpose([result[name] for result in results], (1, 0, 2))
+        gaps, warned, held, _ = np.transpose([result[name] for result in results], (1, 0, 2))
         lost = gaps > 100 + 1e-6
         print(
             f"without {name:24} gap {mean(gaps)}, the interval held {held.mean():.0%}, "

@@ -95,4 +95,67 @@ class Counterflow(Pair):
         return F * dx, w, [DirichletBC(W.sub(1), 0, 1)]
 
 
-BEYOND = [Cavity, Gravel, Blurred, Layer, Slip, Counterflow]
+class Swarm(Hill):
+    """Non-local: the density drifts up the gradient of its own average over a neighbourhood."""
+
+    beta = 2e-4
+
+    def equation(self, mesh, z, high):
+        if not high:
+            V, u, v, x, y = scalar(mesh)
+            return (flux(u, v) - z * v) * dx, u, fixed(V)
+        W, w, (u, a), (v, r), x, y = coupled(mesh, 2)
+        F = flux(u, v) - 1.5 * u * flux(a, v) - z * v + 0.03 * flux(a, r) + (a - u) * r
+        return F * dx(degree=3), w, fixed(W.sub(0))
+
+
+class Fractured(Pair):
+    """A hidden second field: fractures carry water beside the rock, and drain at one side."""
+
+    beta = 1e-3
+
+    def target(self, x, y):
+        return y * (1.4 - x) + 0.2 * sin(pi * x) * y
+
+    def equation(self, mesh, z, high):
+        if not high:
+            V, u, v, x, y = scalar(mesh)
+            return (flux(u, v) - z * v) * dx, u, [DirichletBC(V, 0, 3)]
+        W, w, (u, p), (v, r), x, y = coupled(mesh, 2)
+        F = 0.7 * flux(u, v) - z * v + 2 * p.dx(0) * r.dx(0) + 0.1 * flux(p, r)
+        F += 5 * (u - p) * (v - r)
+        return F * dx, w, [DirichletBC(W.sub(0), 0, 3), DirichletBC(W.sub(1), 0, 2)]
+
+
+class Chequers(Pair):
+    """A rough coefficient: tiles of two materials, which the cheap mesh does not follow."""
+
+    beta = 5e-4
+
+    def target(self, x, y):
+        return sin(pi * x) * (0.4 + y * y)
+
+    def equation(self, mesh, z, high):
+        V, u, v, x, y = scalar(mesh)
+        k = conditional(sin(5 * pi * x) * sin(3 * pi * y + 1) > 0, 2.5, 0.4) if high else 1.2
+        return (k * flux(u, v) - z * v) * dx(degree=2), u, [DirichletBC(V, 0, (1, 2))]
+
+
+class Ripple(Pair):
+    """Only a finer mesh: the cheap one gets the length of a wave wrong."""
+
+    beta = 1e-4
+
+    def mesh(self, refinement):
+        cells = 9 if refinement == 1 else 27
+        return UnitSquareMesh(cells, cells, comm=COMM_SELF)
+
+    def target(self, x, y):
+        return sin(2 * pi * x) * sin(pi * y) + x * y * (1 - x) * (1 - y) * 8
+
+    def equation(self, mesh, z, high):
+        V, u, v, x, y = scalar(mesh)
+        return (flux(u, v) - (36 * u + z) * v) * dx, u, fixed(V)
+
+
+BEYOND = [Cavity, Gravel, Blurred, Layer, Slip, Counterflow, Swarm, Fractured, Chequers, Ripple]

@@ -15,7 +15,7 @@ import scipy.optimize
 from beyond import BEYOND
 from dense import Pair, csr, minimum, put
 from firedrake import *
-from held_out import HELD_OUT
+from further import FURTHER
 from pairs import MISLEADING, TUNED
 from unseen import LOCAL, NOT_LOCAL
 
@@ -23,6 +23,7 @@ from firedrake_hdsa import HDSAWarning, OptimumSensitivity, refine_control, upda
 
 COUNT = 5
 FLOOR = 0.1  # percent: a gap counts as at least this in a mean
+OTHER_RUNS = "with gradients", "1% noise", "16 probes", "16 noisy probes"
 
 
 def mean(gaps):
@@ -38,15 +39,19 @@ def with_warnings(call):
 
 
 def rounds_of(pair, simulator=None, rounds=COUNT, batch=None, terms=True):
-    """After each round: the gap left, whether the loop warned, and whether its interval held."""
-    runs, rows = [], []
+    """After each round: the gap left, whether the loop warned, whether its interval held, and the
+    expected fall over the true one.
+    """
+    runs, rows, least = [], [], pair.true_objective(pair.z_best)
     for _ in range(rounds):
         options = {"budget": batch or 1, "batch": batch, "runs": runs, "terms": terms}
         call = partial(refine_control, *pair.taped, simulator or pair.simulator, **options)
         result, warned = with_warnings(call)
         runs, (low, high) = result.runs, result.interval
         true = pair.true_objective(result.control)
-        rows.append((pair.gap_left(result.control), warned, result.was_run or low <= true <= high))
+        holds = low <= true <= high or (result.was_run and not any(result.is_estimated))
+        fall = pair.true_objective(runs[result.best][0]) - least
+        rows.append((pair.gap_left(result.control), warned, holds, result.expected_fall / fall))
     return np.transpose(rows)
 
 
@@ -142,30 +147,33 @@ def uncertainty(pair, counts=(1, 3, 5), samples=20, terms=True):
 
 
 def measure_loop(pair):
-    gaps, warned, held = rounds_of(pair)
+    gaps, warned, held, fall = rounds_of(pair)
     return {
         "refine_control": gaps,
         "without terms": rounds_of(pair, terms=False)[0],
         "one run": one_run(pair),
         "warned": warned,
         "held": held,
+        "fall": fall,
     }
 
 
 def measure_all(pair):
-    with_gradients = rounds_of(pair, pair.adjoint_simulator)
-    return {
+    found = {
         **measure_loop(pair),
-        "with gradients": with_gradients[0],
         "L-BFGS": quasi_newton(pair),
         "Broyden": baseline(pair, "Broyden"),
         "manifold mapping": baseline(pair, "manifold mapping"),
-        "1% noise": refined(pair, pair.noisy_simulator(0.01, 0)),
-        "rounds of four": refined(pair, lambda zs: list(map(pair.simulator, zs)), 3, 4),
-        "spread": uncertainty(pair)[0],
-        "gradients warned": with_gradients[1],
-        "gradients held": with_gradients[2],
     }
+    simulators = (
+        pair.adjoint_simulator,
+        pair.noisy_simulator(0.01, 0),
+        pair.probe_simulator(),
+        pair.probe_simulator(0.01),
+    )
+    for name, simulator in zip(OTHER_RUNS, simulators):
+        found[name], found[f"{name} warned"], found[f"{name} held"], _ = rounds_of(pair, simulator)
+    return found
 
 
 def honesty(name, gaps, warned):
@@ -190,7 +198,7 @@ def report(title, results):
     print(f"{len(results)} pairs, {title}")
     table = {name: np.array([result[name] for result in results]) for name in results[-1]}
     for name in table:
-        if not name.endswith(("warned", "held", "spread")):
+        if not name.endswith(("warned", "held", "fall")):
             print(f"{name:17}", mean(table[name]))
     gaps, plain = (np.maximum(table[name], FLOOR) for name in ("refine_control", "without terms"))
     hardest = np.argsort(np.log(plain).sum(axis=1))[-6:]
@@ -201,15 +209,16 @@ def report(title, results):
     honesty("both methods", table["one run"][:, :2], table["one run"][:, 2:])
     honesty("the loop", gaps, table["warned"])
     print("intervals held   ", table["held"].sum(axis=0))
-    if "spread" in table:
-        honesty("with gradients", table["with gradients"], table["gradients warned"])
-        print("intervals held   ", table["gradients held"].sum(axis=0))
-        spread = table["spread"]
-        print("spreads within 0.4 to 4", ((0.4 < spread) & (spread < 4)).sum(axis=0))
+    ratios = table["fall"]
+    print("expected / true fall, median", np.median(ratios, axis=0))
+    print("within a factor of three    ", ((1 / 3 < ratios) & (ratios < 3)).sum(axis=0))
+    for name in filter(table.__contains__, OTHER_RUNS):
+        honesty(name, table[name], table[f"{name} warned"])
+        print("intervals held   ", table[f"{name} held"].sum(axis=0))
 
 
-UNSEEN = HELD_OUT + LOCAL + NOT_LOCAL
-SEEN = TUNED + MISLEADING + BEYOND
+UNSEEN = LOCAL + NOT_LOCAL
+SEEN = TUNED + MISLEADING + FURTHER + BEYOND
 
 if __name__ == "__main__":
     np.set_printoptions(precision=2, suppress=True, linewidth=150)
@@ -217,11 +226,10 @@ if __name__ == "__main__":
     is_seen = sys.argv[1:] == ["seen"]
     results = {}
     for kind in SEEN if is_seen else UNSEEN:
-        results[kind] = (measure_all if kind in HELD_OUT else measure_loop)(kind())
+        results[kind] = (measure_loop if is_seen else measure_all)(kind())
         for name, figures in results[kind].items():
             print(f"{kind.__name__:13}{name:17}", np.array(figures, dtype=float), flush=True)
     report("seen" if is_seen else "unseen", list(results.values()))
     if not is_seen:
-        report("against other methods", [results[kind] for kind in HELD_OUT])
         report("whose missing physics is not local", [results[kind] for kind in NOT_LOCAL])
         draw(list(results.values()))

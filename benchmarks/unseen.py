@@ -1,6 +1,6 @@
-"""Pairs that had no part in choosing the terms or their safeguard. Keep it so, or write new ones.
+"""Pairs that had no part in choosing any default or threshold. Keep it so, or write new ones.
 
-The first four lack local physics, though not exactly a term of the package. The others lack
+The first six lack local physics, though not exactly a term of the package. The others lack
 something that no local term describes.
 """
 
@@ -9,127 +9,189 @@ from firedrake import *
 from pairs import Hill, coupled, fixed, flux, scalar
 
 
-class Weld(Pair):
-    """The work piece moves under the torch, and conducts worse where it is hot."""
-
-    beta = 3e-4
-
-    def target(self, x, y):
-        return 1.5 * x * exp(-6 * (y - 0.45) ** 2)
-
-    def equation(self, mesh, z, high):
-        V, u, v, x, y = scalar(mesh)
-        k, speed = (1 / (1 + 0.3 * u**2), 4) if high else (0.8, 0)
-        F = (k * flux(u, v) + (speed * u.dx(0) - z) * v) * dx(degree=3) + 2 * u * v * ds((3, 4))
-        return F, u, [DirichletBC(V, 0, 1)]
-
-
-class Catalyst(Hill):
-    """An exothermic reaction speeds up with temperature, in a bed that is packed unevenly."""
+class Rockfill(Pair):
+    """Water seeps through coarse rock, fast enough for the drag to outgrow Darcy's law."""
 
     beta = 5e-4
 
+    def target(self, x, y):
+        return 1 - x + 0.6 * x * (1 - x) * (1 + 2 * y)
+
     def equation(self, mesh, z, high):
         V, u, v, x, y = scalar(mesh)
-        heat = 5 * (0.5 + y) * exp(u / (1 + 0.6 * u**2)) if high else 6
-        return (flux(u, v) - (heat + z) * v) * dx(degree=4), u, fixed(V)
+        k = 2 / (1 + sqrt(1 + 3 * sqrt(flux(u, u) + 0.01))) if high else 0.75
+        return (k * flux(u, v) - z * v) * dx(degree=2), u, [DirichletBC(V, 1 - x, (1, 2))]
 
 
-class Lagoon(Pair):
-    """A gyre and a sloping bed, where the cheap model has still water of one depth."""
+class Cell(Pair):
+    """An electrode has Butler-Volmer kinetics, and the electrolyte thins out towards the top."""
+
+    beta = 1e-3
+
+    def target(self, x, y):
+        return 0.5 + 0.9 * x * (1 - 0.4 * y * y)
+
+    def equation(self, mesh, z, high):
+        V, u, v, x, y = scalar(mesh)
+        k, current = (1.3 - 0.7 * y, exp(1.2 * u) - exp(-0.8 * u)) if high else (1, 2.2 * u)
+        return (k * flux(u, v) - z * v) * dx(degree=3) + current * v * ds(1, degree=4), u, []
+
+
+class River(Pair):
+    """A pollutant meanders, disperses along the flow, and decays at second order."""
 
     beta = 2e-3
 
     def target(self, x, y):
-        return 0.6 + 0.5 * sin(2 * x) * cos(3 * y)
+        return x * (0.6 + 0.6 * sin(pi * y))
 
     def equation(self, mesh, z, high):
         V, u, v, x, y = scalar(mesh)
-        gyre = 6 * as_vector([x * (1 - x) * (1 - 2 * y), -y * (1 - y) * (1 - 2 * x)])
-        k, drift = (0.08 + 0.15 * x, dot(gyre, grad(u))) if high else (0.15, 0)
-        return (k * flux(u, v) + (drift + u - z) * v) * dx(degree=4), u, []
+        flow = as_vector([1, 0.5 * cos(pi * x) * sin(pi * y) if high else 0])
+        F = 0.08 * flux(u, v) + (dot(flow, grad(u)) + (1.5 * u**2 if high else u) - z) * v
+        if high:
+            F += 0.06 * dot(flow, grad(u)) * dot(flow, grad(v))
+        return F * dx(degree=4), u, [DirichletBC(V, 0, 1)]
 
 
-class Rubber(Pair):
-    """A neo-Hookean block, modelled as linear."""
+class Drum(Hill):
+    """A membrane stiffens as it stretches, and rests on a cushion that hardens."""
 
-    beta, space = 5e-3, staticmethod(VectorFunctionSpace)
+    beta = 1e-4
+
+    def equation(self, mesh, z, high):
+        V, u, v, x, y = scalar(mesh)
+        tension, cushion = (0.8 + 0.04 * flux(u, u), 3 * u * exp(0.8 * u)) if high else (1, 4 * u)
+        return (tension * flux(u, v) + (cushion - z) * v) * dx(degree=3), u, fixed(V)
+
+
+class Masonry(Pair):
+    """A wall is stiffer along its courses, and its mortar softens in shear."""
+
+    beta, space = 3e-3, staticmethod(VectorFunctionSpace)
 
     def target(self, x, y):
-        return as_vector([0.3 * y**2, 0.15 * y * (1 - 2 * x)])
+        return as_vector([0.12 * y * (1 + x), 0.06 * y * cos(pi * x)])
 
     def equation(self, mesh, z, high):
         V = VectorFunctionSpace(mesh, "CG", 1)
         u, v = Function(V), TestFunction(V)
-        G = Identity(2) + grad(u)
-        stress = 2 * sym(grad(u)) + 2 * div(u) * Identity(2)
+        E, D = sym(grad(u)), sym(grad(v))
+        F = 2 * inner(E, D) + tr(E) * tr(D) - inner(z, v)
         if high:
-            stress = G - inv(G).T + 2 * ln(det(G)) * inv(G).T
-        return (inner(stress, grad(v)) - inner(z, v)) * dx(degree=2), u, [DirichletBC(V, 0, 3)]
+            F += (
+                1.5 * E[0, 0] * D[0, 0]
+                - 4 * (1 - 1 / sqrt(1 + 60 * E[0, 1] ** 2)) * E[0, 1] * D[0, 1]
+            )
+        return F * dx(degree=2), u, [DirichletBC(V, 0, 3)]
 
 
-class Swarm(Hill):
-    """Non-local: the density drifts up the gradient of its own average over a neighbourhood."""
+class Kiln(Pair):
+    """A tile radiates from its face, more at the kiln's open end, and is modelled as convecting."""
+
+    beta = 1e-3
+
+    def target(self, x, y):
+        return 1 + 0.25 * sin(pi * x) * (1 - y)
+
+    def equation(self, mesh, z, high):
+        V, u, v, x, y = scalar(mesh)
+        u.assign(1)
+        loss = (1 + x * x) * (u**4 - 0.1) + u if high else 2.6 * u
+        return (0.15 * flux(u, v) + (loss - z) * v) * dx(degree=4) + 0.2 * u * v * ds, u, []
+
+
+class Foil(Hill):
+    """Non-local: a sheet resists bending, which a membrane does not."""
+
+    beta = 1e-4
+
+    def equation(self, mesh, z, high):
+        if not high:
+            V, u, v, x, y = scalar(mesh)
+            return (flux(u, v) - z * v) * dx, u, fixed(V)
+        W, w, (u, m), (v, r), x, y = coupled(mesh, 2)
+        F = 0.9 * flux(u, v) + 0.012 * flux(m, v) - z * v + flux(u, r) - m * r
+        return F * dx, w, [*fixed(W.sub(0)), DirichletBC(W.sub(1), 0, (1, 2))]
+
+
+class Grazers(Pair):
+    """A hidden second field: animals follow the crop, and eat it."""
+
+    beta = 2e-3
+
+    def target(self, x, y):
+        return 0.7 + 0.5 * x * sin(pi * y)
+
+    def equation(self, mesh, z, high):
+        if not high:
+            V, u, v, x, y = scalar(mesh)
+            return (0.1 * flux(u, v) + (2 * u - z) * v) * dx, u, []
+        W, w, (u, g), (v, r), x, y = coupled(mesh, 2)
+        F = 0.1 * flux(u, v) + ((1 + 2 * g) * u - z) * v + 0.3 * flux(g, r) + 2 * (g - u) * r
+        return F * dx(degree=3), w, [DirichletBC(W.sub(1), 0, 1)]
+
+
+class Busbar(Hill):
+    """A hidden second field: a current heats the bar, and avoids where it is hot."""
 
     beta = 2e-4
 
     def equation(self, mesh, z, high):
         if not high:
             V, u, v, x, y = scalar(mesh)
-            return (flux(u, v) - z * v) * dx, u, fixed(V)
-        W, w, (u, a), (v, r), x, y = coupled(mesh, 2)
-        F = flux(u, v) - 1.5 * u * flux(a, v) - z * v + 0.03 * flux(a, r) + (a - u) * r
-        return F * dx(degree=3), w, fixed(W.sub(0))
+            return (flux(u, v) - (6 + z) * v) * dx, u, fixed(V)
+        W, w, (u, p), (v, r), x, y = coupled(mesh, 2)
+        conductivity = 1 / (1 + 1.5 * u**2)
+        F = flux(u, v) - (8 * conductivity * flux(p, p) + z) * v + conductivity * flux(p, r)
+        return F * dx(degree=3), w, [*fixed(W.sub(0)), DirichletBC(W.sub(1), x, (1, 2))]
 
 
-class Fractured(Pair):
-    """A hidden second field: fractures carry water beside the rock, and drain at one side."""
+class Rivets(Pair):
+    """A rough coefficient: a plate loses its heat through rows of rivets, and not evenly."""
 
     beta = 1e-3
 
     def target(self, x, y):
-        return y * (1.4 - x) + 0.2 * sin(pi * x) * y
-
-    def equation(self, mesh, z, high):
-        if not high:
-            V, u, v, x, y = scalar(mesh)
-            return (flux(u, v) - z * v) * dx, u, [DirichletBC(V, 0, 3)]
-        W, w, (u, p), (v, r), x, y = coupled(mesh, 2)
-        F = 0.7 * flux(u, v) - z * v + 2 * p.dx(0) * r.dx(0) + 0.1 * flux(p, r)
-        F += 5 * (u - p) * (v - r)
-        return F * dx, w, [DirichletBC(W.sub(0), 0, 3), DirichletBC(W.sub(1), 0, 2)]
-
-
-class Chequers(Pair):
-    """A rough coefficient: tiles of two materials, which the cheap mesh does not follow."""
-
-    beta = 5e-4
-
-    def target(self, x, y):
-        return sin(pi * x) * (0.4 + y * y)
+        return 0.5 + 0.7 * y * (1.5 - x)
 
     def equation(self, mesh, z, high):
         V, u, v, x, y = scalar(mesh)
-        k = conditional(sin(5 * pi * x) * sin(3 * pi * y + 1) > 0, 2.5, 0.4) if high else 1.2
-        return (k * flux(u, v) - z * v) * dx(degree=2), u, [DirichletBC(V, 0, (1, 2))]
+        loss = 22 * (sin(3 * pi * x) * sin(4 * pi * y)) ** 6 * (0.5 + x) if high else 3
+        return (0.3 * flux(u, v) + (loss * u - z) * v) * dx(degree=6), u, []
 
 
-class Ripple(Pair):
-    """Only a finer mesh: the cheap one gets the length of a wave wrong."""
+class Seam(Hill):
+    """A rough coefficient: a thin, slanting seam insulates."""
 
-    beta = 1e-4
+    beta = 2e-4
+
+    def equation(self, mesh, z, high):
+        V, u, v, x, y = scalar(mesh)
+        k = 1 - 0.85 * exp(-(((x - 0.3 - 0.2 * y) / 0.05) ** 2)) if high else 0.9
+        return (k * flux(u, v) - z * v) * dx(degree=4), u, fixed(V)
+
+
+class Skin(Pair):
+    """Only a finer mesh: the cheap one is too coarse for a reaction's boundary layer."""
+
+    beta = 2e-5
 
     def mesh(self, refinement):
-        cells = 9 if refinement == 1 else 27
+        cells = 7 if refinement == 1 else 28
         return UnitSquareMesh(cells, cells, comm=COMM_SELF)
 
     def target(self, x, y):
-        return sin(2 * pi * x) * sin(pi * y) + x * y * (1 - x) * (1 - y) * 8
+        return 0.8 * y * (1 + 0.5 * cos(2 * pi * x))
 
     def equation(self, mesh, z, high):
         V, u, v, x, y = scalar(mesh)
-        return (flux(u, v) - (36 * u + z) * v) * dx, u, fixed(V)
+        return (
+            (flux(u, v) + (120 * u - z) * v) * dx,
+            u,
+            [DirichletBC(V, 1, 1), DirichletBC(V, 0, 3)],
+        )
 
 
-LOCAL = [Weld, Catalyst, Lagoon, Rubber]
-NOT_LOCAL = [Swarm, Fractured, Chequers, Ripple]
+LOCAL = [Rockfill, Cell, River, Drum, Masonry, Kiln]
+NOT_LOCAL = [Foil, Grazers, Busbar, Rivets, Seam, Skin]

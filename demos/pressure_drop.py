@@ -46,7 +46,7 @@ pause_annotation()
 
 z_low = minimize_control(Jhat, constraints=limit)
 
-# With missing terms, each step of the search is a nonlinear solve, and this demo takes minutes.
+# With missing terms, each step of the search is a nonlinear solve, which takes far longer.
 result = refine_control(Jhat, z_low, w, simulate, budget=4, constraints=limit, terms=False)
 PETSc.Sys.Print(result)
 for name, z in ("the cheap optimum", z_low), ("the result", result.control):

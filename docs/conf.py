@@ -36,10 +36,12 @@ CONTENTS = {
         "demos/stokes",
         "demos/bend",
         "demos/simulators/openfoam",
+        "demos/simulators/probes",
     ],
     "How-to": [
         "docs/simulator",
         "docs/data",
+        "docs/partial",
         "docs/sequential",
         "docs/terms",
         "docs/folder",

@@ -163,8 +163,8 @@ def read_result(
         data = _with_state(shape, data, result, name, weight if objective is None else None)
     if not data.has_state and objective is None:
         raise HDSAError(
-            f"{name} has neither a state nor an objective. If the run has failed, give "
-            "RunResult.failed(reason) for it, or call RunFolder.fail."
+            f"{name} has neither a state, which the objective reads, nor an objective of its own. "
+            "If the run has failed, give RunResult.failed(reason), or call RunFolder.fail."
         )
     try:
         gradient = None if result.gradient is None else _representer(shape, result.gradient)

@@ -130,11 +130,10 @@ class Refinement:
             rows.append([row.name, *_cells(numbers), note])
         numbers = [self.objective, *(limit.predicted for limit in self.limits), *shown.values()]
         note = f"run {self._row(self.best).name}" if self.was_run else how
+        if self.expected_fall is not None:
+            note += f"; more runs are expected to beat the best by {self.expected_fall:.2g}"
         rows.append(["result", *_cells(numbers), note])
         lines = [f"{name:<8}" + "".join(f"{cell:<13} " for cell in rest) for name, *rest in rows]
-        if self.expected_fall is not None:
-            fall = f"{self.expected_fall:.2g}"
-            lines.append(f"More runs are expected to lower the best run's objective by {fall}.")
         return "\n".join([*map(str.rstrip, lines), self.reason])
 
 

@@ -301,7 +301,7 @@ def test_what_is_refused_or_doubted(plate):
         ((PROBES, numbers), r"does not cover.*partial=True"),
         (RunResult((1000 * PROBES, numbers), partial=True), "Only 0 of the 9 points"),
         (RunResult((PROBES, np.nan * numbers), partial=True), "Only 0 of the 0 points"),
-        (RunResult(None, partial=True), "neither a state nor an objective"),
+        (RunResult(None, partial=True), "has neither a state"),
     ]:
         with pytest.raises(HDSAError, match=message):
             plate.update((plate.z, run))

@@ -99,7 +99,7 @@ def test_it_stays_where_the_simulator_runs(line, bad):
     step = values(bad) - values(line.z)
     share = lambda z: (values(z) - values(line.z)) @ step / (step @ step)  # noqa: E731
     result = refine_control(*line.low, line.simulator(lambda z: share(z) > 0.6), budget=7)
-    distances = [error(result.control, z, 0.0) * np.linalg.norm(values(z)) for z in line.tried]
+    distances = [np.linalg.norm(values(result.control) - z) for z in line.tried]
     assert np.argmin(distances) not in result.failures and line.left(result.control) < 0.3
     assert 0.55 < share(result.runs[result.best][0]) <= 0.6 and len(result.failures) <= 3
 
@@ -181,7 +181,7 @@ def test_the_expected_fall_is_about_the_gap_of_the_best_run(line):
             *line.low, line.simulator(), budget=0, runs=runs[:count], terms=False
         )
         assert 1 / 3 < result.expected_fall / (min(result.objectives) - line.best) < 3
-        assert f"objective by {result.expected_fall:.2g}." in str(result)
+        assert f"the best by {result.expected_fall:.2g}" in str(result)
 
 
 def test_the_plot_shows_runs_predictions_failures_and_limits(line):
