@@ -179,5 +179,19 @@ class Rubber(Pair):
         return (inner(stress, grad(v)) - inner(z, v)) * dx(degree=2), u, [DirichletBC(V, 0, 3)]
 
 
+class Cell(Pair):
+    """An electrode has Butler-Volmer kinetics, and the electrolyte thins out towards the top."""
+
+    beta = 1e-3
+
+    def target(self, x, y):
+        return 0.5 + 0.9 * x * (1 - 0.4 * y * y)
+
+    def equation(self, mesh, z, high):
+        V, u, v, x, y = scalar(mesh)
+        k, current = (1.3 - 0.7 * y, exp(1.2 * u) - exp(-0.8 * u)) if high else (1, 2.2 * u)
+        return (k * flux(u, v) - z * v) * dx(degree=3) + current * v * ds(1, degree=4), u, []
+
+
 FURTHER = [Fin, Tissue, Aquifer, Magnet, Room, Soil, Electrolyte, Spreader]
-FURTHER += [Weld, Catalyst, Lagoon, Rubber]
+FURTHER += [Weld, Catalyst, Lagoon, Rubber, Cell]

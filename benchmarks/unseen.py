@@ -23,18 +23,20 @@ class Rockfill(Pair):
         return (k * flux(u, v) - z * v) * dx(degree=2), u, [DirichletBC(V, 1 - x, (1, 2))]
 
 
-class Cell(Pair):
-    """An electrode has Butler-Volmer kinetics, and the electrolyte thins out towards the top."""
+class Dryer(Pair):
+    """Moisture diffuses faster where the board is wet, and its face evaporates unevenly."""
 
     beta = 1e-3
 
     def target(self, x, y):
-        return 0.5 + 0.9 * x * (1 - 0.4 * y * y)
+        return 1 - 0.6 * y * y + 0.2 * cos(pi * x) * y
 
     def equation(self, mesh, z, high):
         V, u, v, x, y = scalar(mesh)
-        k, current = (1.3 - 0.7 * y, exp(1.2 * u) - exp(-0.8 * u)) if high else (1, 2.2 * u)
-        return (k * flux(u, v) - z * v) * dx(degree=3) + current * v * ds(1, degree=4), u, []
+        k, loss = (
+            (0.4 + 0.8 * u**2, (3 - 1.5 * x) * u * sqrt(0.1 + u**2)) if high else (0.9, 1.6 * u)
+        )
+        return (k * flux(u, v) - z * v) * dx(degree=3) + loss * v * ds(4, degree=4), u, []
 
 
 class River(Pair):
@@ -193,5 +195,5 @@ class Skin(Pair):
         )
 
 
-LOCAL = [Rockfill, Cell, River, Drum, Masonry, Kiln]
+LOCAL = [Rockfill, Dryer, River, Drum, Masonry, Kiln]
 NOT_LOCAL = [Foil, Grazers, Busbar, Rivets, Seam, Skin]

@@ -22,6 +22,7 @@ from .runs.run import (
     LIMIT_TOLERANCE,
     Run,
     best_run,
+    files_read,
     own_limits,
     require_finished,
     run_numbers,
@@ -303,6 +304,7 @@ def _pairs(study: Study, loop: Loop) -> list[tuple[Fields, StateData]]:
             study.controls.functions(run.control),
             run.data.as_given(shape) if isinstance(run, Run) else RunResult.failed(run.reason),
             run.number,
+            run.data.notes if isinstance(run, Run) else (),
         )
         for run in loop.attempts
     ]
@@ -345,6 +347,7 @@ def _result(
         best=places[best],
         run_numbers=numbers,
         failures={n: run.reason for n, run in zip(numbers, attempts) if isinstance(run, FailedRun)},
+        files=files_read(attempts),
         is_estimated=by_attempt([run.is_estimated for run in runs], False),
         predictions=[foreseen.get(id(run.control)) for run in attempts],
     )

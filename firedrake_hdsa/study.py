@@ -1,5 +1,6 @@
 """A cheap problem at its optimum, and the reading of runs against it. Each update starts here."""
 
+from dataclasses import replace
 from functools import partial
 from typing import Unpack
 
@@ -78,10 +79,14 @@ class Study:
         own = [run.number if isinstance(run, NumberedRun) else None for run in runs]
         names = run_numbers(own)
         checked = []
-        for name, number, (control, state) in zip(names, own, runs):
+        for name, number, pair in zip(names, own, runs):
+            control, state = pair
             z = self.controls.vector(control, f"The control of run {name}")
             model.shapes.require_valid(z, f"The control of run {name}")
-            checked.append((z, self.reader.read(z, state, f"The state of run {name}"), number))
+            data = self.reader.read(z, state, f"The state of run {name}")
+            if isinstance(pair, NumberedRun):
+                data = replace(data, notes=pair.notes)
+            checked.append((z, data, number))
         attempts: list[Attempt] = [
             FailedRun(z, data.failure, number)
             if data.failure

@@ -13,7 +13,7 @@ from .fields.vectors import anywhere
 from .optimum.linear import Update
 from .optimum.problem import CheapProblem
 from .runs.failures import FailedRun
-from .runs.run import Run, run_numbers
+from .runs.run import Run, files_read, run_numbers
 from .support.reporting import stage
 from .uncertainty.prediction import predict
 
@@ -80,6 +80,9 @@ class Summary:
         The reason of each run that has failed, by its number.
     numbers
         For a control of a few numbers, each one's value before and after, by its Function's name.
+    files
+        For each file, table or mesh of each run, a line that says what was read: the field, its
+        components, the time, the coordinates, the number of points and the range of the values.
     """
 
     gamma: Numbers
@@ -108,6 +111,7 @@ class Summary:
     is_estimated: tuple[bool, ...] = ()
     failures: Mapping[int, str] = field(default_factory=dict)
     numbers: Mapping[str, tuple[float, float]] = field(default_factory=dict)
+    files: tuple[str, ...] = ()
 
     def _hyperparameters(self) -> Iterator[tuple[str, Numbers | np.ndarray]]:
         """Those of the fields that are read, and that have a discrepancy to scale them to."""
@@ -125,6 +129,7 @@ class Summary:
             number = self.run_numbers[index] if self.run_numbers else index
             how = "estimated" if self.is_estimated and self.is_estimated[index] else "measured"
             lines.append(f"run {number:<6} objective {value:.8g} ({how}), fit error {fit:.2%}")
+        lines += self.files
         lines += [f"run {number:<6} failed: {reason}" for number, reason in self.failures.items()]
         lines.append(
             f"update     objective {self.predicted:.8g} (predicted), "
@@ -199,6 +204,7 @@ def summarise(
         is_estimated=tuple(run.is_estimated for run in posterior.runs),
         failures={number: run.reason for number, run in attempts if isinstance(run, FailedRun)},
         numbers={name: (before[name], after[name]) for name in before},
+        files=files_read(posterior.attempts),
         engine=problem.model.engine_name,
         engine_reason=problem.model.reason or "",
         limits=constraints.report(

@@ -183,8 +183,6 @@ def corrected_optimum(
     try:
         return _corrected_optimum(problem, posterior, method, rank), posterior
     except HDSAError as error:
-        if not posterior.fall_back:
-            raise
         posterior = posterior.fall_back(error)
     return _corrected_optimum(problem, posterior, method, rank), posterior
 

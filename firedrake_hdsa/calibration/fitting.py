@@ -2,11 +2,10 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 
-from ..errors import HDSAError
 from ..fields.layout import PerField
 from ..optimum.problem import CheapProblem
 from ..runs.run import Attempt, Run, common_discrepancies, finished
@@ -52,11 +51,7 @@ class Fitting:
         if not learnt.point:
             return posterior
 
-        def fall_back(error: HDSAError) -> ExtendedPosterior:
-            reason = f"The corrected equation fails on the way to its optimum. {error}"
-            return self.without_terms(attempts, reason)
-
-        return replace(posterior, fall_back=fall_back)
+        return replace(posterior, without_terms=cache(partial(self.without_terms, attempts, "")))
 
     def without_terms(self, attempts: Sequence[Attempt], reason: str) -> ExtendedPosterior:
         return self._automatic(attempts, no_terms(self.completed(attempts), reason))

@@ -1,7 +1,7 @@
 """The paper's posterior with this package's additions: a gain, a curvature and a default noise."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -19,10 +19,11 @@ from ..runs.run import Attempt, Run, best_run, finished
 from ..support.ensemble import failing_together
 from ..support.reporting import stage
 from . import hyperparameters
+from .completion import Completed
 from .distances import Distances, whitening
 from .gain import Gain, Regression
 from .prior import Draw, ExtendedPrior
-from .terms.learner import Learnt
+from .terms.learner import Learnt, no_terms
 
 CURVATURE_AFTER_GRADIENT = 4.0  # in an interval: with less, the interval holds half of the time
 
@@ -57,8 +58,15 @@ class ExtendedPosterior:
     explained: Rows | float = 0.0  # the part of the runs' discrepancies that the terms took
     attempts: Sequence[Attempt] = ()  # the completed runs and the failed ones, if they are known
     unseen: Rows | None = None  # as in `Completed`
-    # The posterior without terms, for a search that has failed on their equation with this error.
-    fall_back: Callable[[HDSAError], "ExtendedPosterior"] | None = None
+    without_terms: Callable[[], "ExtendedPosterior"] | None = None  # if this one has some
+
+    def fall_back(self, error: HDSAError) -> "ExtendedPosterior":
+        """The posterior to use after a search has failed on this one. Without terms, none is."""
+        if not self.without_terms:
+            raise error
+        plain = self.without_terms()
+        reason = f"The corrected equation fails on the way to its optimum. {error}"
+        return replace(plain, terms=no_terms(Completed(plain.runs), reason))
 
     @property
     def runs(self) -> list[Run]:

@@ -18,3 +18,9 @@ class PointValues(NamedTuple):
 
     points: np.ndarray
     values: np.ndarray
+
+
+class ReadPoints(PointValues):
+    """Those from a file, with the lines that say what was read."""
+
+    notes: Sequence[str] = ()

@@ -2,12 +2,19 @@
 
 reading      The way in: from any data to the unknowns of a space
 opening      Tells the kinds of output apart
-formats      What each mesh format needs to be read rightly
+sniffing     The format of a file, by its content
+formats      Which library reads each format of meshes
+steps        Such a file as its times, with a reader for each
+exodus       Exodus files
+openfoam     OpenFOAM's cases
+tagged       Gmsh, CalculiX and Abaqus, whose nodes have tags
 meshes       The fields of a VTK or meshio mesh
 labelled     The fields of an xarray or a table
 text         Tables in text files
 checkpoints  Firedrake's own checkpoints
-source       Picks one field and one time from what a file holds
+source       The one result of every reader, and the choice of a field and a time
+names        What a name says: a coordinate, a time, or a field at a time
+components   Puts components where their names say
 samples      One field's values on points, a grid or cells
 cells        Interpolates within the data's own cells
 points       Interpolates between bare points

@@ -53,14 +53,19 @@ class _Search:
     def __init__(
         self, samples: Cells, nodes: WalledNodes, axes: list[int], reach: float | None
     ) -> None:
-        self._mesh = samples.mesh
+        # VTK's weights in a polyhedron are not exact even for a plane, but a tetrahedron's are.
+        self._mesh = samples.mesh.copy(deep=False)
+        self._mesh.clear_data()
+        self._mesh.cell_data["own"] = np.arange(samples.mesh.n_cells)
+        if require("pyvista").CellType.POLYHEDRON in getattr(self._mesh, "celltypes", ()):
+            self._mesh = self._mesh.triangulate()
         self._axes = axes
         self._reach = reach or 0.0
         self._core = require("vtkmodules.vtkCommonCore")
         model = require("vtkmodules.vtkCommonDataModel")
         self._locator = model.vtkStaticCellLocator()
         self._cell = model.vtkGenericCell()
-        self._locator.SetDataSet(samples.mesh)
+        self._locator.SetDataSet(self._mesh)
         self._locator.BuildLocator()
         self.x, inside = (np.tile(samples.bounds.mean(axis=0), (len(nodes.x), 1)) for _ in range(2))
         self.x[:, axes] = nodes.x
@@ -71,7 +76,7 @@ class _Search:
             )
             self.x[:, axis] -= period * turns
             inside[:, axis] -= period * turns
-        self.cells = self.probe(np.arange(self._mesh.n_cells)[:, None] + 1.0, in_cells=True)[:, 0]
+        self.cells = self.probe(self._mesh["own"][:, None] + 1.0, in_cells=True)[:, 0]
         self.cells = self.cells.astype(int) - 1
         on_wall = nodes.walls.hold(nodes.x, 1e-9 * nodes.extent.max())
         self.weights: dict[int, tuple[list[int], list[float]]] = {}
@@ -112,7 +117,7 @@ class _Search:
             cell.EvaluatePosition(nearest, [0.0] * 3, part, [0.0] * 3, square, weights)
         diagonal = np.linalg.norm(np.diff(np.reshape(cell.GetBounds(), (3, 2)))[self._axes])
         near = np.linalg.norm(nearest - self.x[node]) <= max(CELL_OVERHANG * diagonal, self._reach)
-        self.cells[node] = int(index) if near else -1
+        self.cells[node] = self._mesh["own"][int(index)] if near else -1
         self.weights[node] = list(map(cell.GetPointId, range(len(weights)))), weights
 
 

@@ -5,7 +5,6 @@ from pathlib import Path
 from typing import NamedTuple
 
 import firedrake as fd
-import h5py
 import ufl
 from mpi4py import MPI
 
@@ -41,13 +40,6 @@ def checkpoint_contents(
     return entries, mixed
 
 
-def is_checkpoint(path: Path) -> bool:
-    if not (path.is_file() and h5py.is_hdf5(path)):
-        return False
-    with h5py.File(path, "r") as file:
-        return "topologies" in file
-
-
 def checkpoint_source(path: Path, comm: MPI.Comm) -> Source:
     """The times are those saved as ``timestepping_info={"time": t}``, or else the indices."""
     with fd.CheckpointFile(str(path), "r", comm=comm) as file:
@@ -68,7 +60,7 @@ def checkpoint_source(path: Path, comm: MPI.Comm) -> Source:
     def fields(step: int) -> dict[str, StoredField]:
         return {
             name: StoredField(
-                fd.FunctionSpace(meshes[function.mesh], function.element).value_size,
+                [""] * fd.FunctionSpace(meshes[function.mesh], function.element).value_size,
                 partial(load, name, step),
             )
             for name, function in stored.items()

@@ -3,7 +3,7 @@
 import csv
 import json
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -14,7 +14,7 @@ from firedrake import Function
 from mpi4py import MPI
 
 from ..errors import HDSAError, one_of
-from ..fields.data import StateData
+from ..fields.data import Name, StateData
 from ..fields.evaluation import on_each_side
 from ..fields.layout import Fields, Layout, as_list
 from ..fields.nodes import INWARD_SHIFT, extent_of, nodal_space
@@ -22,16 +22,17 @@ from ..fields.numbers import named_numbers
 from ..fields.vectors import is_real
 from ..support.ensemble import failing_together
 from ..support.reporting import stage
+from .components import matrix_places
 from .extras import require
-from .formats import EXODUS, in_own_order
+from .formats import in_own_order
 from .labelled import array_axes, is_geographic, with_coordinates
-from .meshes import whole_mesh
+from .meshes import name_components, whole_mesh
 from .opening import (
     as_dataset,
     as_mesh,
     as_table,
     existing,
-    is_netcdf,
+    file_source,
     is_path,
     open_netcdf,
     reading,
@@ -39,12 +40,14 @@ from .opening import (
 )
 from .reading import gather_points
 from .samples import Cells, Points, from_arrays, incidence, numbers, spanned_axes
-from .walls import Walls
+from .sniffing import EXODUS, format_of
+from .walls import Walls, tree_of
 
 if TYPE_CHECKING:
     import pyvista
     import xarray
 
+READ_BACK_TOLERANCE = 1e-5  # of the largest value: some formats keep only six digits
 # Writes values under a name to a path.
 Writer: TypeAlias = Callable[[np.ndarray, str, Path], None]
 
@@ -56,20 +59,19 @@ def _bare_points(at: StateData) -> np.ndarray:
     return from_arrays(points, np.zeros(points.shape[:1])).points
 
 
-def _write_by_meshio(mesh: "pyvista.DataSet", name: str, path: Path) -> None:
-    """Many of its formats drop fields without a word, so a draft is read back first."""
-    meshio = require("meshio")
-    grid = require("pyvista").to_meshio(mesh.cast_to_unstructured_grid())
-    kind = "gmsh22" if path.suffix == ".msh" else None  # or it would be ANSYS's format
-    with TemporaryDirectory() as folder:
-        grid.write(draft := Path(folder, path.name), kind)
-        back = meshio.read(draft, kind and "gmsh")
-    if not {name, name.replace(" ", "_")} & {*back.point_data, *back.cell_data}:
+def _require_read_back(path: Path, values: np.ndarray) -> None:
+    """Writers drop fields, or fail, without a word. Readers may reorder points, and pad vectors."""
+    source = file_source(path, format_of(path), False, needs_result=False)
+    stored = [field.load().values.ravel() for field in source.fields(0).values()]
+    written, read = (
+        np.unique(np.concatenate([[0], *arrays]))[:, None] for arrays in ([values.ravel()], stored)
+    )
+    gaps = [tree_of(a).query(b)[0].max() for a, b in ((written, read), (read, written))]
+    if not stored or max(gaps) > READ_BACK_TOLERANCE * np.abs(written).max():
         raise HDSAError(
             f"The format {path.suffix} cannot hold the field. Pass None as the path, and put the "
             "values that are returned into the solver's input."
         )
-    grid.write(path, kind)
 
 
 def _write_table(path: Path, header: list[str], rows: np.ndarray) -> None:
@@ -85,7 +87,16 @@ def _write_once(
     with failing_together(comm, "rank {}"):
         if path is not None and comm.rank == 0:
             try:
-                write(Path(path))
+                # A draft takes the place of an older file only once it is whole and checked.
+                target = Path(path).resolve()
+                with TemporaryDirectory(dir=target.parent) as folder:
+                    write(Path(folder, Path(path).name))
+                    for draft in Path(folder).iterdir():
+                        draft.replace(
+                            target
+                            if draft.name == Path(path).name
+                            else target.with_name(draft.name)
+                        )
             except Exception as error:
                 raise HDSAError(f"{path} cannot be written: {error}") from error
 
@@ -110,7 +121,16 @@ def _write_numbers(path: str | os.PathLike[str] | None, control: Fields) -> np.n
 class _Target:
     """The other code's points, each one moved a little into a cell of its own, and a writer."""
 
-    def __init__(self, at: StateData, cells: bool, dimension: int, axes: str | None) -> None:
+    def __init__(
+        self,
+        at: StateData,
+        cells: bool,
+        dimension: int,
+        axes: str | None,
+        coordinates: Sequence[str],
+        format: str | None,
+    ) -> None:
+        self._coordinates = coordinates
         self._dimension = dimension
         self._given_axes = axes
         self._write = cast(Writer | None, None)
@@ -118,11 +138,14 @@ class _Target:
         table = as_table(at)
         if is_path(at):
             with reading(path := existing(at)):
-                if is_netcdf(path):
+                kind = format_of(path, format)
+                if kind == "nc":
                     with open_netcdf(path, dates=False) as dataset:
                         self._on_array(dataset)
-                elif (table := table_in(path)) is None:
-                    self._on_mesh(in_own_order(path), cells)
+                elif kind in ("csv", "npz"):
+                    table = table_in(path, kind, coordinates)
+                else:
+                    self._on_mesh(in_own_order(path, kind), cells)
         elif (mesh := as_mesh(at)) is not None:
             self._on_mesh(mesh, cells)
         elif (dataset := as_dataset(at)) is not None:
@@ -130,6 +153,7 @@ class _Target:
         elif table is None:
             self._on_points(_bare_points(at))
         if table is not None:
+            table = table._replace(coordinates=coordinates)
             self.is_geographic = "lon" in table.axes(dimension)[0].lower()
             self._on_points(_bare_points(table.points(dimension)))
         if cells and not hasattr(self, "_mesh"):
@@ -172,7 +196,7 @@ class _Target:
 
     def _on_array(self, dataset: "xarray.Dataset") -> None:
         xarray = require("xarray")
-        dataset = with_coordinates(dataset)
+        dataset = with_coordinates(dataset, self._coordinates)
         arrays = sorted(dataset.data_vars.values(), key=lambda array: -array.ndim)
         like = arrays[0] if arrays else xarray.broadcast(*dataset.coords.values())[0]
         axes = [axis.load() for axis in array_axes(like)]
@@ -199,6 +223,8 @@ class _Target:
         mesh.clear_data()
         arrays = mesh.cell_data if self._in_cells else mesh.point_data
         arrays[name] = values if values.ndim < 3 else values.reshape(len(values), -1)
+        if values.ndim == 3:
+            name_components(arrays, name, matrix_places(values.shape[1:]))
         if path.suffix in (".vti", ".vtr", ".vts", ".vtp", ".vtk"):
             mesh.save(path)
         elif path.suffix in (".vtu", ".vtkhdf"):
@@ -210,7 +236,10 @@ class _Target:
             writer.SetInputData(mesh.cast_to_unstructured_grid())
             writer.Write()
         else:
-            _write_by_meshio(mesh, name, path)
+            require("meshio")
+            grid = require("pyvista").to_meshio(mesh.cast_to_unstructured_grid())
+            grid.write(path, "gmsh22" if path.suffix == ".msh" else None)  # or it is ANSYS's
+        _require_read_back(path, values)
 
     def write(self, values: np.ndarray, name: str, path: Path) -> None:
         if path.suffix == ".npy":
@@ -239,6 +268,8 @@ def write_control(
     cells: bool = False,
     outside: float | None = None,
     axes: str | None = None,
+    coordinates: Name = None,
+    format: str | None = None,
 ) -> np.ndarray:
     """Write ``control`` at another code's points, in that code's order, and return those values.
 
@@ -263,6 +294,8 @@ def write_control(
     axes
         Which of the other code's axes the control's are, such as ``"xz"``. By default they are the
         first, unless the points spread along a later one.
+    coordinates, format
+        Those of ``at``, as for `as_function`.
 
     Returns
     -------
@@ -285,7 +318,9 @@ def write_control(
     if isinstance(at, Function):
         at = gather_points(Function(nodal_space(at.function_space())))[0]
     with failing_together(comm, "rank {}"):
-        target = _Target(at, cells, mesh.geometric_dimension, axes)
+        target = _Target(
+            at, cells, mesh.geometric_dimension, axes, as_list(coordinates or []), format
+        )
     if target.is_geographic:
         west = comm.allreduce(mesh.coordinates.dat.data_ro[:, 0].min(initial=np.inf), min)
         middle = west + extent_of(mesh)[0] / 2

@@ -8,40 +8,53 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from ..errors import HDSAError
+from .components import matrix_places
 from .extras import require
+from .names import axis_of, bare, is_time
 from .samples import Grid, Points, from_arrays, numbers, without_fill
-from .source import Source, StoredField, axis_of, bare, is_time
+from .source import Source, StoredField
 from .text import NUMBER
 
 if TYPE_CHECKING:
     import xarray
 
 _DEGREES = {"degrees_east": 0, "degree_east": 0, "degrees_north": 1, "degree_north": 1}
+NAME_THEM = "Name them x, y and z, or pass their names as coordinates=."
 VALID_MASK_NAME = "vtkValidPointMask"
 COUNTER_NAMES = r"((node|cell|point|element)[ _]?)?(number|id|index|no)?|unnamed: \d+|vtk.*"
 
 
-def _in_order(roles: Mapping[Hashable, int | None], label: str) -> list[Hashable]:
-    """One name for each axis that is there. Where several qualify, a plain x, y or z wins."""
+def _in_order(
+    roles: Mapping[Hashable, int | None], label: str, given: Sequence[str]
+) -> list[Hashable]:
+    """Those ``given``, or one for each axis that is there. Of several, a plain x, y or z wins."""
+    if given:
+        roles = {
+            name: next((i for i, own in enumerate(given) if own in (name, bare(name))), None)
+            for name in roles
+        }
     names = []
     for axis in sorted({role for role in roles.values() if role is not None}):
         found = [name for name, role in roles.items() if role == axis]
         found = [name for name in found if axis_of(name, plain=True) == axis] or found
         found = [name for name in found if bare(name).lower() == "xyz"[axis]] or found
         if len(found) > 1:
-            raise HDSAError(f"In {label}, {found} could each be {'xyz'[axis]}. Rename one to that.")
+            raise HDSAError(f"In {label}, {found} could each be {'xyz'[axis]}. {NAME_THEM}")
         names += found
-    if not names:
-        raise HDSAError(f"{label} has no coordinates among {list(roles)}. Name them x, y and z.")
+    if len(names) < max(len(given), 1):
+        raise HDSAError(
+            f"{label} has no coordinates {given or ''} among {list(roles)}. {NAME_THEM}"
+        )
     return names
 
 
 class Table(NamedTuple):
-    """``rows`` are the labels by which the user knows them."""
+    """``rows`` are the labels by which the user knows them. The user may name ``coordinates``."""
 
     columns: Mapping[str, np.ndarray]
     label: str = "The table"
     rows: Sequence[object] | None = None
+    coordinates: Sequence[str] = ()
 
     def _row(self, index: int) -> object:
         return self.rows[index] if self.rows else index
@@ -67,16 +80,21 @@ class Table(NamedTuple):
         if column.dtype.kind in "fiu":
             return False
         cells = {str(cell).strip() for cell in column} - {"nan"}
-        return all(re.search(r"^[^#]*[a-z]", c, re.I) and not NUMBER.fullmatch(c) for c in cells)
+        return all(re.search(r"^[^#]*[^\W\d_]", c) and not NUMBER.fullmatch(c) for c in cells)
 
     def axes(self, dimension: int) -> list[str]:
         """A further column that varies is a field, such as a height, unless it is plainly z."""
         names = list(
-            map(str, _in_order({name: axis_of(name) for name in self.columns}, self.label))
+            map(
+                str,
+                _in_order(
+                    {name: axis_of(name) for name in self.columns}, self.label, self.coordinates
+                ),
+            )
         )
         is_plain = axis_of(names[-1], plain=True) is not None and len(self.columns) > len(names)
         varies = len(names) > dimension and len(np.unique(self.numbers(names[-1]))) > 2
-        return names[:-1] if varies and not is_plain else names
+        return names[:-1] if varies and not (is_plain or self.coordinates) else names
 
     def points(self, dimension: int) -> np.ndarray:
         points = np.stack(list(map(self.numbers, self.axes(dimension))), axis=1)
@@ -123,14 +141,14 @@ def table_source(table: Table, dimension: int) -> Source:
     def fields(step: int) -> dict[str, StoredField]:
         return {
             name: StoredField(
-                len(names) * int(np.prod(columns[names[0]].shape[1:])),
+                [""] * len(names) if names[1:] else matrix_places(columns[names[0]].shape[1:]),
                 partial(load, names, step),
                 name in clocks or bool(re.fullmatch(COUNTER_NAMES, bare(name), re.IGNORECASE)),
             )
             for name, names in groups.items()
         }
 
-    return Source(table.label, times, fields)
+    return Source(table.label, times, fields, coordinates=axes)
 
 
 def _role(variable: "xarray.DataArray") -> int | None:
@@ -138,7 +156,7 @@ def _role(variable: "xarray.DataArray") -> int | None:
     axis, units = (str(variable.attrs.get(key, "")).lower() for key in ("axis", "units"))
     if axis in ("x", "y", "z"):
         return "xyz".index(axis)
-    return _DEGREES.get(units, axis_of(variable.name))
+    return None if axis == "none" else _DEGREES.get(units, axis_of(variable.name))
 
 
 def _is_index(variable: "xarray.DataArray") -> bool:
@@ -154,7 +172,7 @@ def array_axes(array: "xarray.DataArray") -> list["xarray.DataArray"]:
         others = (array.coords[key] for key in roles if key != name and roles[key] == roles[name])
         if any(name in other.dims for other in others):
             roles[name] = None
-    return [array.coords[name] for name in _in_order(roles, f"the array {array.name!r}")]
+    return [array.coords[name] for name in _in_order(roles, f"the array {array.name!r}", ())]
 
 
 def is_geographic(axes: Sequence["xarray.DataArray"]) -> bool:
@@ -193,9 +211,20 @@ def _samples(array: "xarray.DataArray") -> Points | Grid:
     return Points(points[placed], values.reshape(len(points), -1)[placed], geographic)
 
 
-def with_coordinates(data: "xarray.Dataset") -> "xarray.Dataset":
+def with_coordinates(data: "xarray.Dataset", given: Sequence[str]) -> "xarray.Dataset":
     """Unpacked and masked. Many files store their coordinates as ordinary variables."""
     data = require("xarray").decode_cf(data, decode_times=False, decode_timedelta=False)
+    if given:  # they get the CF convention's mark, and all others one that means no axis
+        names = _in_order(dict.fromkeys(data.variables), "The array", given)
+        data = data.set_coords(names)
+        marks = dict(zip(names, "XYZ"))
+        return data.assign_coords(
+            {
+                n: c.assign_attrs(axis=marks.get(n, "none"))
+                for n, c in data.coords.items()
+                if _role(c) is not None or n in marks
+            }
+        )
     if any(_role(c) in (0, 1) and not _is_index(c) for c in data.coords.values()):
         return data
     has_axes = any(_role(c) in (0, 1) for c in data.coords.values())
@@ -204,8 +233,8 @@ def with_coordinates(data: "xarray.Dataset") -> "xarray.Dataset":
     return data.set_coords(in_degrees if has_axes else named)
 
 
-def dataset_source(data: "xarray.Dataset", label: str) -> Source:
-    data = with_coordinates(data)
+def dataset_source(data: "xarray.Dataset", label: str, given: Sequence[str]) -> Source:
+    data = with_coordinates(data, given)
     clocks = [d for d in data.dims if is_time(d) or data[d].attrs.get("axis") == "T"]
     clocks += [d for d in data.dims if data[d].dtype.kind in "mM"]
     times = list(data[clocks[0]].values) if clocks else []
@@ -216,12 +245,18 @@ def dataset_source(data: "xarray.Dataset", label: str) -> Source:
         for name, array in data.isel(dict.fromkeys(clocks[:1], step)).data_vars.items():
             if array.dtype.kind in "fiu" and not str(name).endswith(("_bnds", "_bounds")):
                 try:
-                    components = np.prod([array.sizes[d] for d in _other_dims(array)], dtype=int)
-                    found[str(name)] = StoredField(int(components), partial(_samples, array))
+                    others = _other_dims(array)
+                    components = matrix_places(tuple(array.sizes[d] for d in others))
+                    if len(others) == 1 and array[others[0]].dtype.kind in "OU":
+                        components = list(map(str, array[others[0]].values))
+                    found[str(name)] = StoredField(components, partial(_samples, array))
                 except HDSAError as error:  # not a field in space
                     refusal = error
         if refusal and not found:
             raise refusal
         return found
 
-    return Source(label, times, fields)
+    axes = [
+        str(name) for name, axis in data.coords.items() if axis.ndim and _role(axis) is not None
+    ]
+    return Source(label, times, fields, coordinates=axes)

@@ -1,16 +1,16 @@
 """Meshes with fields on them, as PyVista holds them."""
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ..errors import HDSAError
-from ..fields.vectors import Space
+from .components import VTK_SYMMETRIC
 from .extras import require
-from .samples import Cells, Grid, Points, Samples, without_fill
+from .samples import Cells, Grid, Points, Samples, incidence, require_one_copy, without_fill
 from .source import StoredField
 
 if TYPE_CHECKING:
@@ -28,7 +28,7 @@ _BOOKKEEPING = (
     "point_tags",
     "original_node_ids",
 )
-SYMMETRIC_ENTRIES = [0, 3, 5, 3, 1, 4, 5, 4, 2]  # a whole tensor, from VTK's xx, yy, zz, xy, yz, xz
+EXODUS_SYMMETRIC = "xx", "yy", "zz", "xy", "xz", "yz"  # in a mesh that the user has read
 
 
 def volume_blocks(data: "pyvista.DataObject") -> Iterator["pyvista.DataSet"]:
@@ -41,19 +41,41 @@ def volume_blocks(data: "pyvista.DataObject") -> Iterator["pyvista.DataSet"]:
         kinds = [name for name in ("internalMesh", "Element Blocks") if name in names]
         for block in [data[kind] for kind in kinds] or data:
             found = volume_blocks(block)
-            yield from (_in_vtks_order(part, kinds[0]) for part in found) if kinds else found
+            yield from (_with_known_order(part, kinds[0]) for part in found) if kinds else found
 
 
-def _in_vtks_order(block: "pyvista.DataSet", kind: str) -> "pyvista.DataSet":
+def arrays_of(block: "pyvista.DataSet") -> Iterator[tuple["pyvista.DataSetAttributes", str]]:
+    return (
+        (arrays, name) for arrays in (block.point_data, block.cell_data) for name in arrays.keys()
+    )
+
+
+def component_names(arrays: "pyvista.DataSetAttributes", name: str) -> list[str]:
+    array = arrays.VTKObject.GetAbstractArray(name)
+    return [array.GetComponentName(i) or "" for i in range(array.GetNumberOfComponents())]
+
+
+def name_components(arrays: "pyvista.DataSetAttributes", name: str, names: Sequence[str]) -> None:
+    arrays[name] = np.array(arrays[name])  # the user's own array stays as it is
+    for index, own in enumerate(names):
+        arrays.VTKObject.GetAbstractArray(name).SetComponentName(index, own)
+
+
+def _with_known_order(block: "pyvista.DataSet", kind: str) -> "pyvista.DataSet":
     """Two of VTK's readers give a symmetric tensor's components in another order than its own."""
     block = block.copy(deep=False)
-    for arrays in block.point_data, block.cell_data:
-        for name in [name for name, array in arrays.items() if array.shape[1:] == (6,)]:
-            if kind == "Element Blocks":  # Exodus has xz before yz
-                arrays[name] = arrays[name][:, [0, 1, 2, 3, 5, 4]]
+    for arrays, name in arrays_of(block):
+        if component_names(arrays, name) == [""] * 6:
+            if kind == "Element Blocks":
+                name_components(arrays, name, EXODUS_SYMMETRIC)
             elif arrays[name].any() and not np.ptp(arrays[name], axis=0).any():
                 del arrays[name]  # OpenFOAM's order is kept if the file says "uniform", else not
     return block
+
+
+def _differs(block: "pyvista.DataSet", other: "pyvista.DataSet") -> bool:
+    fields = (name for name in block.array_names if not name.startswith(_BOOKKEEPING))
+    return any(not np.array_equal(block[name], other[name]) for name in fields)
 
 
 def whole_mesh(
@@ -75,7 +97,9 @@ def whole_mesh(
     for block in itertools.compress(blocks[1:], repeated):
         for own, other in ((mesh.point_data, block.point_data), (mesh.cell_data, block.cell_data)):
             own.update({name: array for name, array in other.items() if name not in own})
-    blocks = [mesh, *(block for block, flag in zip(blocks[1:], repeated) if not flag)]
+    # A copy with other values stays, so that its field is refused.
+    others = [b for b, flag in zip(blocks[1:], repeated) if not flag or _differs(b, mesh)]
+    blocks = [mesh, *others]
     if len(blocks) > 1:
         mesh = pyvista.MultiBlock([_padded(b, blocks) for b in blocks]).combine(merge_points=False)
     if not all_points and mesh.GetMinSpatialDimension() < highest:
@@ -102,11 +126,10 @@ def _padded(block: "pyvista.DataSet", others: list["pyvista.DataSet"]) -> "pyvis
     return block
 
 
-def _samples(mesh: "pyvista.DataSet", name: str, in_cells: bool, is_tensor: bool) -> Samples:
+def _samples(mesh: "pyvista.DataSet", name: str, in_cells: bool, label: str) -> Samples:
     pyvista = require("pyvista")
     arrays = mesh.cell_data if in_cells else mesh.point_data
     values = without_fill(arrays[name]).reshape(len(arrays[name]), -1)
-    values = values[:, SYMMETRIC_ENTRIES] if values.shape[1] == 6 and is_tensor else values
     if "vtkGhostType" in arrays:  # the bits of a hidden cell, and of a hidden point
         values[np.asarray(arrays["vtkGhostType"]) & (32 if in_cells else 2) > 0] = np.nan
     if "vtkValidPointMask" in arrays:
@@ -120,18 +143,29 @@ def _samples(mesh: "pyvista.DataSet", name: str, in_cells: bool, is_tensor: bool
         return Grid.of(axes, block, centred=in_cells)
     if not mesh.n_cells or mesh.GetMaxSpatialDimension() == 0:
         return Points(Cells(mesh, values, in_cells).points, values)
+    cells = incidence(mesh)
+    means = values if in_cells else cells @ values / cells.sum(axis=1)[:, None]
+    is_own = np.asarray(mesh.cell_data.get("vtkGhostType", 0)) == np.zeros(mesh.n_cells)
+    centres = np.asarray(mesh.cell_centers().points, float)
+    require_one_copy(centres[is_own], means[is_own], f"{name!r} in {label}", in_cells=True)
     return Cells(mesh, values, in_cells)
 
 
-def mesh_fields(mesh: "pyvista.DataSet", space: Space) -> dict[str, StoredField]:
-    """A field that is given both ways is taken from the cells only for piecewise constants."""
-    prefer_cells = all(part.ufl_element().embedded_superdegree == 0 for part in space)
-    is_tensor = any(len(part.value_shape) == 2 for part in space)
+def mesh_fields(
+    data: "pyvista.DataObject", label: str, *, prefer_cells: bool, is_vtks: bool = True
+) -> dict[str, StoredField]:
+    """A field may be given both at points and in cells. ``is_vtks`` if VTK has ordered tensors."""
+    mesh = whole_mesh(data, label)
+    names: dict[str, list[str]] = {}
+    for block in volume_blocks(data):
+        names |= {name: component_names(arrays, name) for arrays, name in arrays_of(block)}
+    if isinstance(data, require("pyvista").MultiBlock):
+        label += f", whose parts are {', '.join(map(repr, data.keys()))},"
     kinds = [(True, mesh.cell_data), (False, mesh.point_data)]
     return {
         name: StoredField(
-            9 if array[0].size == 6 and is_tensor else array[0].size,
-            partial(_samples, mesh, name, in_cells, is_tensor),
+            VTK_SYMMETRIC if names[name] == [""] * 6 and is_vtks else names[name],
+            partial(_samples, mesh, name, in_cells, label),
         )
         for in_cells, arrays in (kinds[::-1] if prefer_cells else kinds)
         for name, array in arrays.items()

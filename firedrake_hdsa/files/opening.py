@@ -11,41 +11,39 @@ from pathlib import Path
 from typing import TYPE_CHECKING, cast
 
 import numpy as np
-from firedrake import Function
 
 from ..errors import HDSAError
 from ..fields.data import Name
 from ..fields.vectors import Space
-from .checkpoints import checkpoint_source, is_checkpoint
+from .checkpoints import checkpoint_source
 from .extras import is_from, require
-from .formats import head_of, is_exodus, read_checked, steps_of
+from .formats import NOT_VTKS, from_meshio, steps_of
 from .labelled import Table, dataset_source, table_source
-from .meshes import mesh_fields, whole_mesh
-from .samples import Samples
-from .source import Source
+from .meshes import mesh_fields
+from .sniffing import format_of
+from .source import Loaded, Source
+from .steps import read_checked
+from .tagged import frd_modes
 from .text import read_table
 
 if TYPE_CHECKING:
     import pandas
     import xarray
 
-NETCDF_SUFFIXES = ".nc", ".nc4", ".cdf", ".netcdf"
-TABLE_SUFFIXES = ".csv", ".txt", ".tsv", ".dat", ".tab", ".asc"
-
 
 def is_path(data: object) -> bool:
     return isinstance(data, (str, os.PathLike))
 
 
-def is_netcdf(path: Path) -> bool:
-    return path.suffix.lower() in NETCDF_SUFFIXES and not is_exodus(path)
+def _column(series: "pandas.Series") -> np.ndarray:
+    return np.asarray(series) if series.dtype == "category" else series.to_numpy(na_value=np.nan)
 
 
 def as_table(data: object, label: str = "The table") -> Table | None:
     if is_from(data, "pandas", "DataFrame"):
         frame = cast("pandas.DataFrame", data)
         frame = frame.reset_index() if any(frame.index.names) else frame
-        columns = {str(name): frame[name].to_numpy(na_value=np.nan) for name in frame.columns}
+        columns = {str(name): _column(frame[name]) for name in frame.columns}
         return Table(columns, label, frame.index.tolist())
     if isinstance(data, np.ndarray) and data.dtype.names:
         return Table({name: data[name] for name in data.dtype.names}, label)
@@ -54,24 +52,16 @@ def as_table(data: object, label: str = "The table") -> Table | None:
     return None
 
 
-def table_in(path: Path) -> Table | None:
-    """None for another kind of file. One whose name ends in .dat may be Tecplot's."""
-    suffix = path.suffix.lower()
-    if suffix in (".npy", ".npz"):
-        table = as_table(np.load(path), str(path))
-        if table is None:
-            raise HDSAError(
-                f"{path} does not name its columns. Load it, and pass (points, values)."
-            )
-        return table
-    if suffix in TABLE_SUFFIXES and not re.search(rb"^\s*ZONE\b.*=", head_of(path), re.M | re.I):
-        return as_table(read_table(path), str(path))
-    return None
+def table_in(path: Path, kind: str, coordinates: Sequence[str]) -> Table:
+    table = as_table(np.load(path) if kind == "npz" else read_table(path, coordinates), str(path))
+    if table is None:
+        raise HDSAError(f"{path} does not name its columns. Load it, and pass (points, values).")
+    return table._replace(coordinates=coordinates)
 
 
 def as_mesh(data: object) -> object | None:
     if is_from(data, "meshio", "Mesh"):
-        return require("pyvista").from_meshio(data)
+        return from_meshio(data)
     return data if is_from(data, "pyvista", "DataObject") else None
 
 
@@ -119,42 +109,51 @@ def open_netcdf(path: Path, *, dates: bool) -> Iterator["xarray.Dataset"]:
 
 
 @contextmanager
-def opened(data: object, space: Space, times: Sequence[object] = ()) -> Iterator[Source]:
+def opened(
+    data: object,
+    space: Space,
+    times: Sequence[object],
+    coordinates: Sequence[str],
+    format: str | None,
+) -> Iterator[Source]:
     """``data``, which `holds_names`. ``times`` are those that will be asked for."""
     dimension = next(iter(space)).mesh().geometric_dimension
+    # A field that is given both ways is taken from the cells only for piecewise constants.
+    prefer_cells = all(part.ufl_element().embedded_superdegree == 0 for part in space)
     if (dataset := as_dataset(data)) is not None:
-        yield dataset_source(dataset, "The array")
+        yield dataset_source(dataset, "The array", coordinates)
     elif (mesh := as_mesh(data)) is not None:
-        fields = mesh_fields(whole_mesh(mesh, "The mesh"), space)
+        fields = mesh_fields(mesh, "The mesh", prefer_cells=prefer_cells)
         yield Source("The mesh", [], lambda step: fields)
     elif (table := as_table(data)) is not None:
-        yield table_source(table, dimension)
+        yield table_source(table._replace(coordinates=coordinates), dimension)
     else:
         numbers_given = [isinstance(time, numbers.Real) for time in times]
         dates = any(not flag and t not in (None, "last") for t, flag in zip(times, numbers_given))
         with reading(path := existing(data)), ExitStack() as stack:
-            if is_netcdf(path):
+            kind = format_of(path, format)
+            if kind == "nc":
                 dataset = stack.enter_context(open_netcdf(path, dates=dates))
-                source = dataset_source(dataset, str(path))
-            elif is_checkpoint(path):
+                source = dataset_source(dataset, str(path), coordinates)
+            elif kind == "checkpoint":
                 source = checkpoint_source(path, space.comm)
-            elif (table := table_in(path)) is not None:
-                source = table_source(table, dimension)
+            elif kind in ("csv", "npz"):
+                source = table_source(table_in(path, kind, coordinates), dimension)
             else:
-                source = _file_source(path, space, needs_result=not any(numbers_given))
+                source = file_source(path, kind, prefer_cells, needs_result=not any(numbers_given))
             yield replace(source, is_whole=not _has_successor(path))
 
 
-def _file_source(path: Path, space: Space, *, needs_result: bool) -> Source:
-    steps = steps_of(path, needs_result=needs_result)
+def file_source(path: Path, kind: str, prefer_cells: bool, *, needs_result: bool) -> Source:
+    steps = steps_of(path, kind, needs_result=needs_result)
     times = sorted(time for time in steps if time is not None)
 
     @lru_cache(1)
     def fields(step: int) -> dict:
         data = read_checked(steps[times[step] if times else None], path)
-        return mesh_fields(whole_mesh(data, str(path)), space)
+        return mesh_fields(data, str(path), prefer_cells=prefer_cells, is_vtks=kind not in NOT_VTKS)
 
-    return Source(str(path), times, fields)
+    return Source(str(path), times, fields, modes=frd_modes(path) if kind == "frd" else ())
 
 
 def _has_successor(path: Path) -> bool:
@@ -169,7 +168,7 @@ def _has_successor(path: Path) -> bool:
 
 def load_fields(
     source: Source, space: Space, name: Name, step: int, wanted: Sequence[bool]
-) -> list[Samples | Function | None]:
+) -> list[Loaded | None]:
     """For each field of a possibly mixed ``space``, its data, or None if it is not ``wanted``."""
     shapes = [part.value_shape for part in space]
     if len(shapes) == 1:

@@ -8,7 +8,7 @@ import numpy as np
 from ..errors import HDSAError, warn
 from ..fields.vectors import anywhere
 from .neighbours import Neighbours
-from .samples import Grid, Points, Samples
+from .samples import Grid, Points, Samples, require_one_copy
 from .stencils import (
     PRINTED_COORDINATE_ERROR,
     Stencil,
@@ -65,6 +65,7 @@ def at_own_nodes(samples: Samples, axes: list[int], nodes: WalledNodes) -> np.nd
 
 def _distinct(samples: Points, nodes: WalledNodes) -> Points:
     """A point that is listed several times, once for each cell say, gets the mean."""
+    require_one_copy(samples.points, samples.values, "The data", in_cells=False)
     points, where, counts = np.unique(
         samples.points, axis=0, return_inverse=True, return_counts=True
     )
@@ -75,15 +76,11 @@ def _distinct(samples: Points, nodes: WalledNodes) -> Points:
         span = np.nanmax(values) - np.nanmin(values)
         gaps = 2 * np.abs(np.nan_to_num(values - means[where])).max(axis=1) / (span or 1.0)
         # Where the other code's mesh has a wall, or its field small jumps, some do differ.
-        doubled = counts.min() == counts.max() and np.median(gaps) > 1e-4
         far = samples.points[gaps > 0.2]
-        if (
-            doubled
-            or not nodes.walls.hold(far, PRINTED_COORDINATE_ERROR * nodes.extent.max()).all()
-        ):
+        if not nodes.walls.hold(far, PRINTED_COORDINATE_ERROR * nodes.extent.max()).all():
             warn(
                 f"Repeated points of the data disagree, by up to {gaps.max():.0%} of its range, "
-                "and get their mean. Does one table hold several times, layers or runs? Pass one."
+                "and get their mean. If those are the two sides of a jump, pass the cells too."
             )
     return replace(samples, points=points, values=means)
 

@@ -9,6 +9,7 @@ from firedrake import Function
 from ..errors import HDSAError
 from ..fields.data import Name, PointValues, StateData, Time
 from ..fields.evaluation import from_nodes
+from ..fields.layout import as_list
 from ..fields.nodes import coordinates, has_point_values, nodal_space
 from ..fields.vectors import Space, Vector, anywhere, read
 from ..support.ensemble import failing_together
@@ -16,18 +17,72 @@ from .cells import interpolate_cells
 from .neighbours import Neighbours
 from .opening import load_fields, opened
 from .points import at_own_nodes, interpolate_points
-from .samples import Cells, Grid, Points, Samples, from_arrays, spanned_axes, spanned_components
+from .samples import (
+    Cells,
+    Grid,
+    Points,
+    Samples,
+    from_arrays,
+    require_one_copy,
+    spanned_axes,
+    spanned_components,
+)
+from .source import Loaded, Source
 from .walls import WalledNodes
 
 
 def load_steps(
-    V: Space, data: StateData, name: Name, times: Iterable[Time] | None, wanted: Sequence[bool]
-) -> list[list[StateData]]:
-    """What ``data`` holds for each field of ``V``, at these times or at all."""
+    V: Space,
+    data: StateData,
+    name: Name,
+    times: Iterable[Time] | None,
+    wanted: Sequence[bool],
+    coordinates: Name,
+    format: str | None,
+) -> tuple[list[list[StateData]], str]:
+    """What ``data`` holds for each field of ``V``, at these times or at all, and a note on that."""
     listed = () if times is None else list(times)
-    with failing_together(V.comm, "rank {}"), opened(data, V, listed) as source:
-        steps = range(len(source.times) or 1) if times is None else map(source.step, listed)
-        return [load_fields(source, V, name, step, wanted) for step in steps]
+    axes: list[str] = as_list(coordinates or [])
+    with failing_together(V.comm, "rank {}"), opened(data, V, listed, axes, format) as stored:
+        source = stored.with_named_times(name)
+        steps = source.in_order() if times is None else list(map(source.step, listed))
+        found = [load_fields(source, V, name, step, wanted) for step in steps]
+    loaded = [[part and part.data for part in parts] for parts in found]
+    return loaded, _note(source, steps, found)
+
+
+def _note(source: Source, steps: Sequence[int], found: Sequence[Sequence[Loaded | None]]) -> str:
+    """The fields, their components, points and ranges, the times, and the coordinates."""
+    texts = []
+    for parts in zip(*found):
+        if parts[0]:
+            arrays = [_values(part.data) for part in parts]
+            low, high = (
+                end([end(a, axis=None) for a in arrays]) for end in (np.fmin.reduce, np.fmax.reduce)
+            )
+            count = np.sum(~np.isnan(arrays[0]).all(axis=1))
+            places = "cells" if getattr(parts[0].data, "in_cells", False) else "points"
+            texts.append(f"{parts[0].name} at {count} {places}, from {low:.6g} to {high:.6g}")
+    times = [str(source.times[step]) for step in steps if len(source.times)]
+    when = (
+        f"{len(times)} times, {times[0]} to {times[-1]}"
+        if times[1:]
+        else f"time {[*times, 'none'][0]}"
+    )
+    where = ", ".join(source.coordinates) or "the mesh's"
+    return f"{source.label}: {'; '.join(texts)}; {when}; coordinates {where}"
+
+
+def _values(data: Samples | Function) -> np.ndarray:
+    """A row for each point. Of a Function, only each rank's least and greatest are gathered."""
+    if not isinstance(data, Function):
+        return data.values
+    own = read(data)
+    ends = data.comm.allgather([own.min(initial=np.inf), own.max(initial=-np.inf)])
+    extremes = [np.min(ends, axis=0)[0], np.max(ends, axis=0)[1]]
+    return np.broadcast_to(
+        extremes, (data.function_space().dim() // data.function_space().block_size, 2)
+    )
 
 
 def gather_points(function: Function) -> tuple[np.ndarray, np.ndarray]:
@@ -62,11 +117,14 @@ def _checked(space: Space, data: StateData) -> Samples:
 
 def point_values(space: Space, data: StateData) -> PointValues:
     """At the data's own points, with the coordinates and the components that ``space`` has."""
-    if isinstance(data, Function):
+    is_function = isinstance(data, Function)
+    if is_function:
         nodal = nodal_space(data.function_space())
         is_nodal = nodal is data.function_space()
         data = gather_points(data if is_nodal else Function(nodal).interpolate(data))
     data = _checked(space, data)
+    if not (is_function or isinstance(data, Cells)):
+        require_one_copy(data.points, data.values, "The data", in_cells=False)
     axes = spanned_axes(data, space.mesh().geometric_dimension, may_be_a_patch=True)
     values = spanned_components(data.values, space.value_shape, axes)
     return PointValues(data.points[:, axes], values)

@@ -12,6 +12,7 @@ import scipy.sparse as sparse
 from numpy.typing import ArrayLike
 
 from ..errors import HDSAError
+from .components import fits
 from .extras import require
 
 if TYPE_CHECKING:
@@ -19,6 +20,7 @@ if TYPE_CHECKING:
 
 # What files put in place of a missing value. Any value past the last is one too.
 FILL_VALUES = -999.0, -999.9, -9999.0, -32767.0, -32768.0, -99999.0, -999999.0, -1e10, 1e20, 1e30
+SAME_VALUE = 1e-5  # of the largest: two values that differ less are one, written with six digits
 
 
 @dataclass(frozen=True)
@@ -135,6 +137,28 @@ def from_arrays(points: ArrayLike, values: ArrayLike) -> Points:
     return Points(points.reshape(len(points), -1), values.reshape(len(points), -1))
 
 
+def require_one_copy(points: np.ndarray, values: np.ndarray, label: str, *, in_cells: bool) -> None:
+    """Refuse different values in one cell, or in whole copies of the points.
+
+    The sides of a discontinuous field differ at shared points too, but there the number of sides
+    varies, and the points do not recur in their first order.
+    """
+    keys = (points - points[0]) @ np.sqrt([2, 3, 5][: points.shape[1]])
+    _, first, where, counts = np.unique(keys, True, True, True)
+    first = first[where]
+    again = np.flatnonzero((first != np.arange(len(keys))) & (points == points[first]).all(axis=1))
+    gaps = np.nan_to_num(np.abs(values[again] - values[first[again]])).max(axis=1, initial=0.0)
+    differing = again[gaps > SAME_VALUE * np.abs(np.nan_to_num(values)).max()]
+    in_order = np.count_nonzero(np.diff(first[again]) == 1) > max(0.9 * len(again), len(keys) / 6)
+    if differing.size and (in_cells or in_order or counts.min() == counts.max()):
+        row = differing[0]
+        raise HDSAError(
+            f"{label} has different values at the same places, as {values[first[row]]} and "
+            f"{values[row]} in entries {first[row]} and {row}, at {points[row]}. So it holds "
+            f"{counts.max()} copies, zones or times, and does not say which is meant. Pass one."
+        )
+
+
 def spanned_axes(samples: Samples, dimension: int, *, may_be_a_patch: bool = False) -> list[int]:
     """The data's axes that a problem of that dimension lies in.
 
@@ -154,7 +178,7 @@ def spanned_axes(samples: Samples, dimension: int, *, may_be_a_patch: bool = Fal
         raise HDSAError(
             f"points must have the shape (n, {dimension}), but the data extends in {len(axes)} "
             "dimension(s). Further coordinates may only be constant, or span one cell. Pass a "
-            "slice of the data."
+            "slice of the data, or name the columns that are its coordinates as coordinates=."
         )
     return axes
 
@@ -169,12 +193,6 @@ def _is_thin(samples: Samples, axis: int) -> bool:
         return all((cells @ (sign * offsets > 1e-5 * (high - low))).all() for sign in (1, -1))
     column = samples.points[:, axis]
     return bool((np.minimum(column - low, high - column) <= 1e-5 * (high - low)).all())
-
-
-def fits(components: int, shape: tuple[int, ...]) -> bool:
-    """Whether so many components can be a value of ``shape``. Many formats pad vectors to three."""
-    padded = components == 3 ** len(shape) and max(shape, default=0) < 3
-    return components == np.prod(shape, dtype=int) or padded
 
 
 def spanned_components(values: np.ndarray, shape: tuple[int, ...], axes: list[int]) -> np.ndarray:

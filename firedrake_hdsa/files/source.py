@@ -1,9 +1,11 @@
-"""Output that holds several fields or times, and the choice among them."""
+"""The one result of every reader, and the choice among its fields and times."""
 
 import numbers
 import re
-from collections.abc import Callable, Mapping, Sequence
+import warnings
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import NamedTuple, cast
 
 import numpy as np
@@ -11,37 +13,37 @@ from firedrake import Function
 
 from ..errors import HDSAError
 from ..fields.data import Name, Time
-from .samples import Samples, fits
+from .components import arranged, fits, places_of
+from .extras import require
+from .names import bare, timed_name
+from .samples import Samples
 
-# For each axis, the names that can mean nothing else, and then those that may also be a field.
-_PLAIN = r"{0}|{0}[_ -]?coord\w*|(points|coord\w*?)[:_ ]?[{0}{1}]"
-_AXES = [
-    (_PLAIN.format("x", 0), r"(x|lon|longitude|nav_lon|easting)([ctuhq]|[_ -].*)?"),
-    (_PLAIN.format("y", 1), r"(y|lat|latitude|nav_lat|northing)([ctvhq]|[_ -].*)?"),
-    (_PLAIN.format("z", 2), r"(z|depth|height)([ctw]|[_ -].*)?"),
-]
 TIME_TOLERANCES = 1e-5, 1e-2  # of a time, as six digits leave it, and of the step to the next one
 
 
-def bare(name: object) -> str:
-    """Without a comment's mark before it, or a unit after it."""
-    return re.sub(r"^[#%'\s]+|\s*(\(.*\)|\[.*\])?\s*$", "", str(name))
-
-
-def axis_of(name: object, *, plain: bool = False) -> int | None:
-    """The coordinate that a column's or a variable's name stands for: 0, 1 or 2."""
-    forms = ("|".join(both[: 2 - plain]) for both in _AXES)
-    return next((i for i, form in enumerate(forms) if re.fullmatch(form, bare(name).lower())), None)
-
-
-def is_time(name: object) -> bool:
-    return bool(re.fullmatch(r"t|(?i:(.*[_ -])?times?(\W.*|_.*)?)", bare(name)))
-
-
 class StoredField(NamedTuple):
-    components: int
+    """``load`` gives its points, any cells, and its values, with NaN for those that it lacks."""
+
+    components: Sequence[str]  # their names, which may be empty
     load: Callable[[], Samples | Function]
     needs_name: bool = False  # as for the numbers of a table's nodes, which are seldom the state
+
+    def fits(self, shape: tuple[int, ...]) -> bool:
+        count = len(self.components)
+        return (
+            bool(places_of(self.components, shape))
+            or fits(count, shape)
+            or count == 3 * len(shape) == 6
+        )
+
+    def component(self, index: int) -> Samples:
+        samples = cast(Samples, self.load())
+        return replace(samples, values=samples.values[:, [index]])
+
+
+class Loaded(NamedTuple):
+    data: Samples | Function
+    name: str  # with its components
 
 
 @dataclass(frozen=True)
@@ -53,6 +55,33 @@ class Source:
     fields: Callable[[int], Mapping[str, StoredField]]
     mixed: Mapping[str, list[str]] = field(default_factory=dict)  # the fields of mixed Functions
     is_whole: bool = False  # whether it is known to be all that the run has written
+    modes: Collection = ()  # those ``times`` that are frequencies or buckling loads
+    coordinates: Sequence[str] = ()  # their names, where columns or variables hold them
+
+    def with_named_times(self, name: Name) -> "Source":
+        """Some formats put the time into a field's name, unless the user has given all of that."""
+        stored = {} if len(self.times) else self.fields(0)
+        steps: dict[float, dict[str, StoredField]] = {}
+        for key, item in stored.items():
+            if (timed := timed_name(key)) and (name is None or bare(timed[0]) in str(name)):
+                steps.setdefault(timed[1], {})[timed[0]] = item
+        if not steps or any(timed_name(key) and key in str(name) for key in stored):
+            return self
+        times = sorted(steps)
+        constant = {key: item for key, item in stored.items() if not timed_name(key)}
+        return replace(self, times=times, fields=lambda step: constant | steps[times[step]])
+
+    def in_order(self) -> list[int]:
+        """The steps that are states, from the earliest to the latest."""
+        steps = [step for step, time in enumerate(self.times) if time not in self.modes]
+        moments = _moments([self.times[step] for step in steps])
+        if moments is None or len(set(moments)) < len(steps) or (self.modes and not steps):
+            raise HDSAError(
+                f"The times of {self.label} are not distinct numbers or dates of one reading, or "
+                f"are modes, so they have no order. It holds {self.contents(-1)}. Pick one with "
+                "time=."
+            )
+        return [steps[index] for index in np.argsort(moments)] or [0]
 
     def step(self, time: Time) -> int:
         is_last = isinstance(time, str) and time == "last"
@@ -61,8 +90,10 @@ class Source:
                 f"{self.label} has no times, so it cannot be told from an earlier state: "
                 "pyvista.read gives the first. Pass the whole result's path, or leave time out."
             )
-        if is_last or (time is None and len(self.times) <= 1):
-            return max(len(self.times) - 1, 0)
+        if is_last:
+            return self.in_order()[-1]
+        if time is None and len(self.times) <= 1:
+            return 0
         steps = _steps_at(self.times, time)
         if len(steps) == 1:
             return steps[0]
@@ -75,7 +106,8 @@ class Source:
     def contents(self, step: int) -> str:
         fields = self.fields(step % (len(self.times) or 1))
         names = [
-            repr(name) + (f" ({stored.components} components)" if stored.components > 1 else "")
+            repr(name)
+            + (f" ({len(stored.components)} components)" if stored.components[1:] else "")
             for name, stored in fields.items()
         ]
         times = [f"{t:.12g}" if isinstance(t, numbers.Real) else str(t) for t in self.times]
@@ -84,14 +116,17 @@ class Source:
         text = f"the fields {', '.join(names)}" if names else "no field"
         return f"{text}, at the times {', '.join(times)}" if times else text
 
-    def load(self, name: Name, step: int, shape: tuple[int, ...]) -> Samples | Function:
+    def load(self, name: Name, step: int, shape: tuple[int, ...]) -> Loaded:
         """The field ``name``, or else the only one whose values can have that ``shape``."""
-        fields = self.fields(step)
+        fields = dict(self.fields(step))
         if name is None:
-            names = [k for k, f in fields.items() if fits(f.components, shape) and not f.needs_name]
+            names = [
+                key for key, item in fields.items() if item.fits(shape) and not item.needs_name
+            ]
             cause = f"{'several fields' if names else 'no field'} of the shape {shape}"
             names = names if len(names) == 1 else []
         else:
+            fields = _components(fields) | fields
             names = list(name) if isinstance(name, (list, tuple)) else [cast(str, name)]
             for index, wanted in enumerate(names):
                 alike = [key for key in fields if bare(key) == wanted]
@@ -104,15 +139,45 @@ class Source:
                 "run, as_points takes the same."
             )
         parts = [fields[key].load() for key in names]
-        if len(parts) == 1:
-            return parts[0]
         samples = [part for part in parts if not isinstance(part, Function)]
-        if len(samples) < len(parts) or len({len(part.values) for part in samples}) > 1:
+        if parts[1:] and (len(samples) < len(parts) or len({len(s.values) for s in samples}) > 1):
             raise HDSAError(
                 f"{', '.join(names)} in {self.label} are not at the same points, so they cannot be "
                 "one vector. Read each by itself, and interpolate as_vector of them."
             )
-        return replace(samples[0], values=np.hstack([part.values for part in samples]))
+        title = ", ".join(map(repr, names))
+        if not samples:
+            return Loaded(parts[0], title)
+        values = np.hstack([part.values for part in samples])
+        components = fields[names[0]].components
+        if components[1:] and not parts[1:]:
+            values = arranged(values, components, shape, f"{title} in {self.label}")
+            title += f" ({', '.join(filter(None, components)) or f'{len(components)} components'})"
+        return Loaded(replace(samples[0], values=values), title)
+
+
+def _components(fields: Mapping[str, StoredField]) -> dict[str, StoredField]:
+    """Each by itself: as U:0, as U:X, and by its own name unless another has that too."""
+    found: dict[str, StoredField] = {}
+    everyones = [own for item in fields.values() for own in item.components]
+    for key, item in fields.items():
+        for index, own in enumerate(item.components):
+            names = [f"{key}:{index}", f"{key}:{own}", *[own] * (everyones.count(own) == 1)]
+            found |= dict.fromkeys(names, StoredField([""], partial(item.component, index)))
+    return found
+
+
+def _moments(labels: Sequence) -> Sequence | None:
+    """Numbers or dates. None for other text, or if days and months could give two orders."""
+    if not any(isinstance(label, str) for label in labels):
+        return labels
+    pandas = require("pandas")
+    with warnings.catch_warnings(action="ignore"):
+        readings = [pandas.to_numeric(labels, "coerce"), pandas.to_datetime(labels, "coerce")]
+        if not re.match(r"\d{4}", labels[0]):
+            readings.append(pandas.to_datetime(labels, "coerce", dayfirst=True))
+    valid = [moments for moments in readings if not pandas.isna(moments).any()]
+    return list(valid[0]) if len({tuple(np.argsort(moments)) for moments in valid}) == 1 else None
 
 
 def _steps_at(times: Sequence, time: Time) -> list[int]:
@@ -129,4 +194,4 @@ def _steps_at(times: Sequence, time: Time) -> list[int]:
     # Two whole numbers that differ are two times, however large they are.
     spacing = np.diff(np.unique(times)).min(initial=50.0)
     reach = min(TIME_TOLERANCES[0] * abs(wanted) + 1e-14, TIME_TOLERANCES[1] * spacing)
-    return [int(step) for step in np.flatnonzero(gaps <= min([reach, *gaps]))[-1:]]
+    return [int(step) for step in np.flatnonzero(gaps <= min([reach, *gaps]))]

@@ -5,6 +5,7 @@ states    A state, from each shape that users give it in
 partial   Less than a whole state: values at points, or at other times
 transfer  `as_function`: data from another mesh, element or code
 door      The way to the optional folder `files`
+notes     What was read from each file
 slips     Warns of the usual mistakes in a state
 probes    A field's values at points, as a matrix
 times     The times of the cheap model's readings, and of a run

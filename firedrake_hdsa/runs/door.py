@@ -1,11 +1,15 @@
 """The core's one door to the package `files`, which it can do without."""
 
 import importlib
+from collections.abc import Iterable, Sequence
 from types import ModuleType
 
 from firedrake import Function
 
 from ..errors import HDSAError
+from ..fields.data import Name, StateData, Time
+from ..fields.vectors import Space
+from .notes import note
 
 
 def files() -> ModuleType:
@@ -23,3 +27,18 @@ def holds_names(data: object) -> bool:
     if data is None or isinstance(data, (Function, list, tuple)):
         return False
     return files().holds_names(data)
+
+
+def load_steps(
+    V: Space,
+    data: StateData,
+    name: Name,
+    times: Iterable[Time] | None,
+    wanted: Sequence[bool],
+    coordinates: Name = None,
+    format: str | None = None,
+) -> list[list[StateData]]:
+    """What ``data`` holds for each field of ``V``, at these times or at all. It is noted."""
+    steps, line = files().load_steps(V, data, name, times, wanted, coordinates, format)
+    note(line)
+    return steps

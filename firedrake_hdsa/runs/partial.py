@@ -9,7 +9,7 @@ from ..errors import HDSAError
 from ..fields.data import PointValues, StateData
 from ..fields.layout import Layout, as_list
 from ..fields.vectors import Vector
-from .door import files, holds_names
+from .door import holds_names, load_steps
 from .states import Part, StateShape, as_state, read_state
 
 
@@ -59,7 +59,7 @@ def _steps(one: StateShape, data: StateData, name: str, times: Sequence[float]) 
     if data is None:
         return [None] * len(times)
     if holds_names(data):
-        loaded = files().load_steps(space, data, None, times, one.wanted(0))
+        loaded = load_steps(space, data, None, times, one.wanted(0))
         return [fields if len(space) > 1 else fields[0] for fields in loaded]
     is_list = isinstance(data, (list, tuple)) and not isinstance(next(iter(data), 0), np.ndarray)
     steps = list(data) if is_list else [data]

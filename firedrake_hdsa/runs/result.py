@@ -14,6 +14,7 @@ from ..fields.data import PointValues, StateData
 from ..fields.layout import Fields, Layout, Meshes
 from ..fields.matrices import Geometry
 from ..fields.vectors import Vector, read
+from .notes import collecting
 from .partial import Sample, as_timed_state, read_at_times
 from .states import StateShape, StateVectors, as_state, read_state
 from .times import rising_times
@@ -84,16 +85,20 @@ class RunResult:
 
 
 class NumberedRun(tuple):
-    """A pair (control, result) that knows its ``number`` in a folder, for tables and messages."""
+    """A pair (control, result) that knows its ``number`` in a folder, and its ``notes``."""
 
     number: int | None = None
+    notes: Sequence[str] = ()
 
 
-def numbered(control: Fields, result: StateData, number: int | None) -> tuple[Fields, StateData]:
-    if number is None:
+def numbered(
+    control: Fields, result: StateData, number: int | None, notes: Sequence[str]
+) -> tuple[Fields, StateData]:
+    if number is None and not notes:
         return control, result
     pair = NumberedRun((control, result))
     pair.number = number
+    pair.notes = notes
     return pair
 
 
@@ -112,6 +117,7 @@ class RunData:
     is_partial: bool = False  # whether it may lack what the objective reads
     times: list[float] | None = None
     failure: str | None = None
+    notes: Sequence[str] = ()  # a line for each file that was read
 
     @property
     def has_state(self) -> bool:
@@ -160,7 +166,9 @@ def read_result(
         objective = _number(shape, result.objective, f"{name} has the objective")
     data = RunData(nothing, objective, is_partial=bool(result.partial) or result.state is None)
     if result.state is not None:
-        data = _with_state(shape, data, result, name, weight if objective is None else None)
+        with collecting() as notes:
+            data = _with_state(shape, data, result, name, weight if objective is None else None)
+        data = replace(data, notes=notes)
     if not data.has_state and objective is None:
         raise HDSAError(
             f"{name} has neither a state, which the objective reads, nor an objective of its own. "

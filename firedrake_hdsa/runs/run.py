@@ -81,6 +81,13 @@ def run_numbers(own: Sequence[int | None]) -> list[int]:
     return [next(free) if number is None else number for number in own]
 
 
+def files_read(attempts: Sequence[Attempt]) -> tuple[str, ...]:
+    """A line for each file of each run."""
+    runs = zip(run_numbers([run.number for run in attempts]), attempts)
+    notes = ((number, run.data.notes) for number, run in runs if isinstance(run, Run))
+    return tuple(f"run {number} read {line}" for number, lines in notes for line in lines)
+
+
 def true_objectives(runs: Sequence[Run]) -> np.ndarray:
     """A run that gave no objective of its own is taken to have the others' mean bias."""
     biases = [run.bias for run in runs if run.bias is not None]

@@ -14,7 +14,7 @@ from ..fields.layout import Layout, as_list
 from ..fields.vectors import Vector, norm, space_key
 from ..model.cut import Readings
 from ..support.reporting import stage
-from .door import files, holds_names
+from .door import holds_names, load_steps
 from .slips import MAX_LOST_SHARE, lost_share
 from .transfer import read_field, read_points, require_same_place, split_fields
 
@@ -70,7 +70,7 @@ class StateShape:
 def _stored_steps(shape: StateShape, entry: int, data: StateData) -> list[StateData]:
     """All the times in a file."""
     space = shape.layout.spaces[entry]
-    loaded = files().load_steps(space, data, None, None, shape.wanted(entry))
+    loaded = load_steps(space, data, None, None, shape.wanted(entry))
     return [fields if len(space) > 1 else fields[0] for fields in loaded]
 
 
@@ -163,7 +163,7 @@ def _fields(shape: StateShape, state: StateData, name: str) -> list[StateData]:
         if item is None:
             parts += [None] * len(space)
         elif holds_names(item):
-            parts += files().load_steps(space, item, None, [None], wanted)[0]
+            parts += load_steps(space, item, None, [None], wanted)[0]
         elif isinstance(item, Function) and len(item.subfunctions) == 1 and sum(wanted) == 1:
             # A lone Function is the one field that the objective reads.
             parts += [item if read else None for read in wanted]

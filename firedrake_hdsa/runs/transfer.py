@@ -1,19 +1,21 @@
 """Bring data from another mesh, another element or another code into a function space."""
 
 from collections.abc import Sequence
+from typing import cast
 
 import numpy as np
 from firedrake import Function
 
 from ..errors import HDSAError, positive
-from ..fields.data import Name, PointValues, StateData, Time
+from ..fields.data import Name, PointValues, ReadPoints, StateData, Time
 from ..fields.evaluation import from_nodes, on_each_side, on_same_mesh
 from ..fields.internals import is_point_cloud, mesh_with_cells
 from ..fields.layout import Layout
 from ..fields.nodes import Nodes, extent_of, nodal_space
 from ..fields.vectors import Space, Vector, anywhere, is_real, largest, read, space_key
 from ..support.reporting import stage
-from .door import files, holds_names
+from .door import files, holds_names, load_steps
+from .notes import attach, collecting, recall
 
 # Notes on a result of `as_function` where its mesh was at the time.
 COORDINATES_ATTRIBUTE = "hdsa_read_at"
@@ -29,6 +31,8 @@ def as_function(
     name: Name = None,
     time: Time | Sequence[Time] = None,
     max_distance: float | None = None,
+    coordinates: Name = None,
+    format: str | None = None,
 ) -> Function | list[Function]:
     """A new Function in ``V`` that holds ``data``.
 
@@ -50,6 +54,12 @@ def as_function(
     max_distance
         The farthest that a node may be from the data. Within it, a node that the data does not
         cover takes the nearest value.
+    coordinates
+        The columns or variables that hold the coordinates of a table or an array, in the mesh's
+        order. By default they are those whose whole names say so, such as ``x`` and ``Y [m]``.
+    format
+        The format of a file, where its content is misjudged: ``"table"``, ``"gmsh"``, ``"exodus"``
+        and so on, or the usual suffix, such as ``"vtu"``.
 
     Returns
     -------
@@ -77,20 +87,30 @@ def as_function(
             mesh = field.space.mesh()
             if not (isinstance(part, Function) and part.function_space().mesh() is mesh):
                 setattr(own.dat, COORDINATES_ATTRIBUTE, places[mesh])
+        attach(result, notes)
         return result
 
-    if not holds_names(data):
-        if name is not None or time is not None:
-            raise HDSAError(f"A {type(data).__name__} has no names or times. Leave those out.")
-        return function(split_fields(V, data, "The data"))
-    steps = files().load_steps(V, data, name, time if is_series else [time], [True] * len(V))
-    functions = list(map(function, steps))
+    if not holds_names(data) and any(x is not None for x in (name, time, coordinates, format)):
+        raise HDSAError(f"A {type(data).__name__} has no names or times. Leave those out.")
+    with collecting() as notes:
+        if holds_names(data):
+            times = cast(Sequence[Time], time if is_series else [time])
+            steps = load_steps(V, data, name, times, [True] * len(V), coordinates, format)
+        else:
+            steps = [split_fields(V, data, "The data")]
+        functions = list(map(function, steps))
     return functions if is_series else functions[0]
 
 
 @stage("transfer")
 def as_points(
-    V: Space, data: StateData, *, name: Name = None, time: Time | Sequence[Time] = None
+    V: Space,
+    data: StateData,
+    *,
+    name: Name = None,
+    time: Time | Sequence[Time] = None,
+    coordinates: Name = None,
+    format: str | None = None,
 ) -> StateData:
     """One field of a file or a table at its own points, for ``RunResult(..., partial=True)``.
 
@@ -102,7 +122,7 @@ def as_points(
         The space of the field.
     data
         Anything with names that `as_function` reads. It need not cover the mesh.
-    name, time
+    name, time, coordinates, format
         As for `as_function`.
 
     Returns
@@ -122,16 +142,22 @@ def as_points(
         )
     is_series = isinstance(time, (list, tuple, range, np.ndarray))
     found = []
-    for parts in files().load_steps(V, data, name, time if is_series else [time], [True] * len(V)):
-        pairs = [files().point_values(space, part) for space, part in zip(V, parts)]
+    with collecting() as notes:
+        times = cast(Sequence[Time], time if is_series else [time])
+        steps = load_steps(V, data, name, times, [True] * len(V), coordinates, format)
+    for parts in steps:
+        pairs = [ReadPoints(*files().point_values(space, part)) for space, part in zip(V, parts)]
+        for pair in pairs:
+            pair.notes = notes
         found.append(pairs if len(V) > 1 else pairs[0])
     return found if is_series else found[0]
 
 
 def read_points(space: Space, data: StateData) -> Vector | PointValues:
     """``data`` at its own points. Only a whole Function on the space's mesh gives unknowns."""
+    recall(data)
     if holds_names(data):
-        data = files().load_steps(space, data, None, [None], [True])[0][0]
+        data = load_steps(space, data, None, [None], [True])[0][0]
     is_whole = isinstance(data, Function) and data.function_space().mesh() is space.mesh()
     if is_real(space) or (
         is_whole and not anywhere(space.comm, ~(abs(read(data)) < MIN_FILL_VALUE))
@@ -171,8 +197,9 @@ def split_fields(V: Space, data: StateData, name: str) -> list[StateData]:
 
 def read_field(space: Space, data: StateData, reach: float | None = None) -> Vector:
     """The unknowns of ``data`` in the unmixed ``space``."""
+    recall(data)
     if holds_names(data):
-        data = files().load_steps(space, data, None, [None], [True])[0][0]
+        data = load_steps(space, data, None, [None], [True])[0][0]
     if is_real(space) and not (isinstance(data, Function) and is_real(data.function_space())):
         raise HDSAError("Data for an R space must be a Function in an R space.")
     if not isinstance(data, Function):

@@ -1,7 +1,7 @@
 """What a run has besides whole fields and numbers, in files beside those.
 
-``run.json`` has its failure, its times, whether it is partial, and the field and time of each
-sample. ``points.npz`` has the samples that are values at points. A whole run has neither file.
+``run.json`` has its failure, its times, whether it is partial, what was read, and the field and
+time of each sample. ``points.npz`` has the samples that are values at points.
 """
 
 import json
@@ -28,12 +28,13 @@ def sample_name(index: int) -> str:
 
 def write_extras(folder: Path, data: RunData) -> None:
     """On one rank."""
-    if not (data.failure or data.times or data.is_partial):
+    if not (data.failure or data.times or data.is_partial or data.notes):
         return
     notes = {
         "failure": data.failure,
         "times": data.times,
         "is_partial": data.is_partial,
+        "notes": list(data.notes),
         "samples": [[sample.field, sample.time] for sample in data.samples],
     }
     (folder / NOTES).write_text(json.dumps(notes), encoding="utf-8")
@@ -76,5 +77,5 @@ class Extras:
                     self._arrays[f"points_{index}"], self._arrays[f"values_{index}"]
                 )
             samples.append(Sample(field, time, values))
-        own = {key: self._notes[key] for key in ("failure", "times", "is_partial")}
+        own = {key: self._notes[key] for key in ("failure", "times", "is_partial", "notes")}
         return replace(data, samples=samples, **own)

@@ -124,14 +124,13 @@ class Loop:
 
     def _by_plan(self, search: Callable[[Plan], T]) -> T:
         """If the ``search`` fails on a corrected equation, a plan without terms takes over."""
-        fall_back = self.plan.posterior.fall_back
+        plan = self.plan
         try:
-            return search(self.plan)
+            return search(plan)
         except HDSAError as error:
-            if not fall_back:
-                raise
+            posterior = plan.posterior.fall_back(error)
             self._forget_plan()
-            self.plan = self._plan_for(fall_back(error))
+            self.plan = self._plan_for(posterior)
         return search(self.plan)
 
     def next_controls(self, count: int, pending: Sequence[Vector] = ()) -> list[Vector]:

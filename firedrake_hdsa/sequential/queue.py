@@ -202,6 +202,11 @@ class RunFolder:
             (control, result) pairs, to pass as ``runs``. Tables call each by its number.
         """
         return [
-            numbered(self._functions(entry.control), entry.data.as_given(self._shape), entry.number)
+            numbered(
+                self._functions(entry.control),
+                entry.data.as_given(self._shape),
+                entry.number,
+                entry.data.notes,
+            )
             for entry in self._folder.entries("run")
         ]

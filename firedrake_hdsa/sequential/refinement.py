@@ -61,6 +61,9 @@ class Refinement:
     predictions
         For each run, the objective that was predicted for it and the two ends of that interval.
         It is None for a run that this call did not plan from earlier ones.
+    files
+        For each file, table or mesh of each run, a line that says what was read: the field, its
+        components, the time, the coordinates, the number of points and the range of the values.
     """
 
     control: Fields
@@ -80,6 +83,7 @@ class Refinement:
     failures: Mapping[int, str] = field(default_factory=dict)
     is_estimated: Sequence[bool] = ()
     predictions: Sequence[tuple[float, float, float] | None] = ()
+    files: tuple[str, ...] = ()
 
     def plot(self, axes: "Sequence[Axes] | Axes | None" = None) -> "list[Axes]":
         """Draw the objective by run, with its predictions and the failures, and then each limit.
@@ -134,7 +138,7 @@ class Refinement:
             note += f"; more runs are expected to beat the best by {self.expected_fall:.2g}"
         rows.append(["result", *_cells(numbers), note])
         lines = [f"{name:<8}" + "".join(f"{cell:<13} " for cell in rest) for name, *rest in rows]
-        return "\n".join([*map(str.rstrip, lines), self.reason])
+        return "\n".join([*map(str.rstrip, lines), *self.files, self.reason])
 
 
 def _cells(numbers: list[float]) -> list[str]:

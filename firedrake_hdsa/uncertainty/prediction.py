@@ -149,7 +149,7 @@ def best_objective(problem: CheapProblem, posterior: ExtendedPosterior, start: f
 
 
 def require_support(problem: CheapProblem, posterior: ExtendedPosterior, z: Vector) -> None:
-    """Refuse missing terms that do far more at ``z`` than at any run, which nothing has tested."""
+    """Refuse missing terms that lead to ``z``, if the runs have not tested what they do there."""
     base = posterior.mean.base
     if not base:
         return
@@ -163,6 +163,12 @@ def require_support(problem: CheapProblem, posterior: ExtendedPosterior, z: Vect
             f"The terms change the state there {math.sqrt(claimed / max(seen)):.0f} times as much "
             "as at any run."
         )
+    # Wrong terms can fit the runs at one control. Until there are more, they get a second opinion.
+    if posterior.without_terms and not posterior.has_slope:
+        with closing(CorrectedObjective(problem.point, posterior.without_terms().mean)) as plain:
+            rise = plain.value_or_infinity(z) - plain.value(problem.start)
+        if rise > 0 and problem.feasible.constraints.are_kept_at_optimum(posterior.mean):
+            raise HDSAError("Without the terms it is a loss, and no second run has tested them.")
 
 
 def is_held(problem: CheapProblem) -> bool:

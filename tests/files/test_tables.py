@@ -47,6 +47,15 @@ ORDINARY = {
     "a last separator": "x;y;T;\n" + body("{};{};{};"),
     "labels": "zone,x,y,T\n" + body("wall {n},{},{},{}"),
     "a comment between rows": CLEAN + "# end of part 1, 2\n",
+    "CFX": "X [ m ]   Y [ m ]   T [ K ]\n" + body("{} {} {}"),
+    "places": "X Location (m)\tY Location (m)\tT (K)\n" + body("{}\t{}\t{}"),
+    "STAR-CCM+": '"T (K)","Position[X] (m)","Position[Y] (m)"\n' + body("{2},{0},{1}"),
+    "Fluent's coordinates twice": "x-coordinate,y-coordinate,T,x-coordinate\n"
+    + body("{0},{1},{2},{0}"),
+    "labels in Cyrillic": "zone,x,y,T\n" + body("стенка,{},{},{}"),
+    "SU2's settings below": '"x"\t"y"\t"T"\n' + body("{}\t{}\t{}") + "EXT_ITER= 120\nAOA= 0.0\n",
+    "CFD-Post's faces below": "[Name]\nplate\n[Data]\n" + CLEAN + "[Faces]\n0, 1, 2\n",
+    "a last word": "x y T\n" + body("{} {} {}") + "End of file, 9 rows\n",
     "Windows": CLEAN.replace("\n", "\r\n"),
 }
 
@@ -55,8 +64,7 @@ ORDINARY = {
 def test_an_ordinary_file_reads_as_a_clean_one(V, tmp_path, kind):
     (tmp_path / "a.csv").write_text(ORDINARY[kind], newline="")
     assert error(as_function(V, tmp_path / "a.csv"), exact(V)) < 1e-14
-    if "@" not in ORDINARY[kind]:
-        assert error(as_function(V, tmp_path / "a.csv", name="T"), exact(V)) < 1e-14
+    assert error(as_function(V, tmp_path / "a.csv", name="T"), exact(V)) < 1e-14
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le", "cp1252"])
@@ -77,6 +85,8 @@ def test_encodings(V, tmp_path, encoding):
         (CLEAN + ",0.5,300\n", "NaN or infinite coordinate in row 11"),
         (CLEAN + "0.5,0.5\n", "Row 11 .* does not have the 3 cells"),
         (CLEAN + "total,,2700\n", "'total' in row 11 of the column 'x'"),
+        (CLEAN + "second zone\n" + body(), "Row 11 .* does not have the 3 cells"),
+        (CLEAN + "0.5,0.5,1.0-100\n", "'1.0-100' in row 11"),
         ("x;y;T\n0;0;1,234\n1;0;2,345\n0;1;3,456\n1;1;4,567\n", "decimals or thousands"),
         ("x,y,T,T\n" + body("{},{},{},1"), "two columns named 'T'"),
     ],

@@ -29,7 +29,7 @@ SLIPS = {
     "0.0099 times the cheap state.*units": lambda z, u, x: (z, (x, u / 100)),
     "other sign": lambda z, u, x: (z, (x, -u)),
     "is zero": lambda z, u, x: (z, (x, 0 * u)),
-    "Repeated points.*several times": lambda z, u, x: (z, (np.r_[x, x], np.r_[0.9 * u, u])),
+    "Repeated points.*their mean": lambda z, u, x: (z, (np.r_[x, x[3]], np.r_[u, 0.5 * u[3]])),
 }
 
 
