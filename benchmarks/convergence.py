@@ -50,7 +50,7 @@ def rounds_of(pair, simulator=None, rounds=COUNT, batch=None, terms=True):
         runs, (low, high) = result.runs, result.interval
         true = pair.true_objective(result.control)
         holds = low <= true <= high or (result.was_run and not any(result.is_estimated))
-        fall = pair.true_objective(runs[result.best][0]) - least
+        fall = max(pair.true_objective(runs[result.best][0]) - least, 1e-14 * least)
         rows.append((pair.gap_left(result.control), warned, holds, result.expected_fall / fall))
     return np.transpose(rows)
 

@@ -9,7 +9,7 @@ import sys
 from pathlib import Path
 
 HERE = Path(__file__).parent
-GROUPS = "stokes", "other", "loops", "scaling", "table", "convergence", "ablation"
+GROUPS = "stokes", "other", "loops", "scaling", "shapes", "table", "convergence", "ablation"
 
 
 def measure(*case, ranks=1):
@@ -48,7 +48,7 @@ def other():
 
 def loops():
     water = measure("shallow_water", 40)
-    for name in ("update", "suggest"):
+    for name in ("update", "suggest", "without terms"):
         ratio(f"{name} / Jhat with its gradient", water[name], water["Jhat and gradient"])
     short, long = (measure("long_loop", steps) for steps in (200, 2000))
     for name in long:
@@ -65,6 +65,19 @@ def scaling():
         ratio("growth of the solves' time", after["solve"] * large[1], before["solve"] * small[1])
         for name in ("update", "script memory", "memory"):
             ratio(f"growth of {name}", after[name], before[name])
+    before, after = (measure("terms_footprint", n) for n in (64, 202))
+    for name in after:
+        ratio(f"with terms, growth of {name}", after[name], before[name])
+
+
+def shapes():
+    roof = measure("four_numbers", 16)
+    ratio("four numbers, moving / pulled back", roof["moving"], roof["pulled back"])
+    small, large = (measure("shape", n) for n in (40, 127))
+    for times in (small, large):
+        ratio("Hessian action / two triangular solves", times["action"], times["triangular"])
+        ratio("update / Jhat with its gradient", times["update"], times["Jhat and gradient"])
+        ratio("peak memory / the script's", times["memory"], times["script memory"])
 
 
 def table():

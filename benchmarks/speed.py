@@ -6,12 +6,21 @@ import resource
 import sys
 import time
 import warnings
+from functools import partial
 
 from firedrake import *
 from firedrake.adjoint import *
+from moving import Channel, Roof
 from problems import Cube, Heat, LongLoop, Reaction, ShallowWater, Stokes
 
-from firedrake_hdsa import HDSAWarning, OptimumSensitivity, suggest_control, update_control
+from firedrake_hdsa import (
+    HDSAWarning,
+    OptimumSensitivity,
+    minimize_control,
+    refine_control,
+    suggest_control,
+    update_control,
+)
 
 
 def timed(work, repeats=1):
@@ -48,11 +57,12 @@ def actions(problem, repeats):
     return {**times, "steps": summaries[0].cg_steps}, new
 
 
-def triangular_solves(flow):
-    (u, p), (v, q) = TrialFunctions(flow.V), TestFunctions(flow.V)
-    a = (flow.mu * inner(grad(u), grad(v)) - p * div(v) - q * div(u)) * dx
-    solver, w = LinearSolver(assemble(a, bcs=flow.bcs)), Function(flow.V)
-    solver.solve(w, Cofunction(flow.V.dual()).assign(1.0))
+def triangular_solves(W, bcs):
+    """The time of one solve with the Stokes matrix and one with its transpose, once factorised."""
+    (u, p), (v, q) = TrialFunctions(W), TestFunctions(W)
+    a = (inner(grad(u), grad(v)) - p * div(v) - q * div(u)) * dx
+    solver, w = LinearSolver(assemble(a, bcs=bcs)), Function(W)
+    solver.solve(w, Cofunction(W.dual()).assign(1.0))
     x, b = solver.A.petscmat.createVecs()
     b.setRandom()
     return timed(lambda: (solver.ksp.solve(b, x), solver.ksp.solveTranspose(b, x)), 7)[0]
@@ -78,7 +88,7 @@ def stokes(n):
     with set_working_tape(Jhat.tape):
         rhs = Jhat.hessian(Function(z).assign(new - z))
         result["pyadjoint CG"] = timed(lambda: plain_cg(Jhat, rhs))[0]
-    return {**result, "triangular": triangular_solves(flow), "unknowns": flow.V.dim()}
+    return {**result, "triangular": triangular_solves(flow.V, flow.bcs), "unknowns": flow.V.dim()}
 
 
 def stokes_update(n):
@@ -174,7 +184,45 @@ def shallow_water(steps):
     with set_working_tape(Jhat.tape):
         result = {"Jhat and gradient": timed(lambda: (Jhat(z), Jhat.derivative()), 2)[0]}
     result["update"] = timed(lambda: update_control(*arguments), 2)[0]
-    return {**result, "suggest": timed(lambda: suggest_control(*arguments), 2)[0]}
+    result["suggest"] = timed(lambda: suggest_control(*arguments), 2)[0]
+    result["without terms"] = timed(lambda: suggest_control(*arguments, terms=False), 2)[0]
+    return result
+
+
+def terms_footprint(n):
+    """One planning step that finds a term."""
+    problem = Reaction(n, bounds=None)
+    x, y = SpatialCoordinate(problem.Z.mesh())
+    z = Function(problem.Z).interpolate(10 * sin(3 * x + y) + 10)
+    arguments = *made_optimal(problem, z), [(z, problem.high_fidelity(z))]
+    before = peak()
+    seconds = timed(lambda: suggest_control(*arguments))[0]
+    return {"suggest": seconds, "added memory": peak() - before, "unknowns": problem.V.dim()}
+
+
+def four_numbers(n):
+    """A loop of three runs, on a mesh that moves and on one that does not."""
+    result = {}
+    for name, roof in (("moving", Roof(n, True)), ("pulled back", Roof(n, False))):
+        arguments = roof.Jhat, minimize_control(roof.Jhat), roof.u, roof.simulate
+        result[name] = timed(partial(refine_control, *arguments, budget=3), 3)[0]
+    return result
+
+
+def shape(n):
+    channel = Channel(n)
+    Jhat, z, state = made_optimal(channel, channel.bulge)
+    with set_working_tape(Jhat.tape):
+        result = {"Jhat and gradient": timed(lambda: (Jhat(z), Jhat.derivative()), 3)[0]}
+    runs = [channel.run(Jhat, z)]
+    result["script memory"] = peak()
+    result["update"] = timed(lambda: update_control(Jhat, z, state, runs, engine="fast"), 3)[0]
+    result["memory"] = peak()
+    sensitivity = OptimumSensitivity(Jhat, z, state, check=False)
+    result["action"] = timed(lambda: sensitivity.hessian(z), 7)[0]
+    sensitivity.close()
+    result["triangular"] = triangular_solves(channel.V, channel.walls(channel.V))
+    return {**result, "unknowns": channel.V.dim()}
 
 
 def long_loop(steps, megabytes=None):

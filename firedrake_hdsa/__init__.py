@@ -8,6 +8,7 @@ sensitivity      `OptimumSensitivity`: the steps of an update, one by one
 discrepancy      `DiscrepancyPrior` and `KroneckerPosterior`
 reduced_hessian  `ReducedHessian`
 minimize         `minimize_control`: the cheap optimum
+motion           `moved_mesh` and `annotate_motion`: for shapes
 summary          `Summary`: the account of an update
 plotting         Figures
 arguments        Checks the user's arguments, and reads the tape
@@ -23,6 +24,7 @@ from .constraints.limits import Limit, TapedConstraint
 from .discrepancy import DiscrepancyPrior, KroneckerPosterior
 from .errors import HDSAError, HDSAWarning
 from .minimize import minimize_control
+from .motion import annotate_motion, moved_mesh
 from .reduced_hessian import ReducedHessian
 from .refine import refine_control, suggest_control
 from .runs.result import RunResult
@@ -32,7 +34,7 @@ from .sequential.launch import launch
 from .sequential.queue import RunFolder
 from .sequential.refinement import Refinement
 from .summary import Summary
-from .update import moved_mesh, update_control
+from .update import update_control
 
 __version__ = "0.3.0"
 
@@ -51,6 +53,7 @@ __all__ = [
     "RunResult",
     "Summary",
     "TapedConstraint",
+    "annotate_motion",
     "as_function",
     "as_points",
     "launch",

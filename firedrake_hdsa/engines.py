@@ -81,7 +81,7 @@ class Request:
                 engine.require_only_taped_values(self.optimum)
         return Model(
             [self.functional, *self.limits],
-            self.shapes,
+            self.shapes.moved_by(engine.mesh_values),
             recording,
             cut,
             engine,

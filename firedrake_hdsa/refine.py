@@ -16,6 +16,7 @@ from .fields.data import StateData
 from .fields.layout import Fields, PerField
 from .fields.vectors import Vector, anywhere
 from .model.cut import State
+from .model.shapes import SHORTENED
 from .runs.failures import FailedRun
 from .runs.result import RunResult, numbered
 from .runs.run import (
@@ -273,7 +274,10 @@ def _iterate(
             simulator.run(controls)
         require_finished(loop.attempts)
         fall = loop.expected_fall()
+        refusals = model.shapes.refusals
         z, prediction = loop.recommendation()
+        if model.shapes and model.shapes.has_held_back(z, loop.measured()[0], refusals):
+            reason = f"{reason} {SHORTENED}"
         learnt = loop.plan.posterior.terms
         result = replace(
             _result(study, loop, z, prediction, reason, predictions),

@@ -10,6 +10,7 @@ from .calibration.terms.report import MissingTerms
 from .constraints.limits import Limit
 from .fields.numbers import shown_numbers
 from .fields.vectors import anywhere
+from .model.shapes import SHORTENED
 from .optimum.linear import Update
 from .optimum.problem import CheapProblem
 from .runs.failures import FailedRun
@@ -80,6 +81,8 @@ class Summary:
         The reason of each run that has failed, by its number.
     numbers
         For a control of a few numbers, each one's value before and after, by its Function's name.
+    is_shortened
+        Whether the step was shortened, because a longer one would crush a cell of the mesh.
     files
         For each file, table or mesh of each run, a line that says what was read: the field, its
         components, the time, the coordinates, the number of points and the range of the values.
@@ -112,6 +115,7 @@ class Summary:
     failures: Mapping[int, str] = field(default_factory=dict)
     numbers: Mapping[str, tuple[float, float]] = field(default_factory=dict)
     files: tuple[str, ...] = ()
+    is_shortened: bool = False
 
     def _hyperparameters(self) -> Iterator[tuple[str, Numbers | np.ndarray]]:
         """Those of the fields that are read, and that have a discrepancy to scale them to."""
@@ -141,6 +145,7 @@ class Summary:
             f"step       L2 norm {self.step:.3g} against the optimum's {self.optimum_norm:.3g}, "
             f"{self.cg_steps} CG steps"
         )
+        lines += [f"shortened  {SHORTENED}"] * self.is_shortened
         reason = "as given, or as the optimum needs" if np.any(self.damping) else "none"
         lines.append(f"damping    {_format(self.damping)} ({reason})")
         if self.terms:
@@ -204,6 +209,7 @@ def summarise(
         is_estimated=tuple(run.is_estimated for run in posterior.runs),
         failures={number: run.reason for number, run in attempts if isinstance(run, FailedRun)},
         numbers={name: (before[name], after[name]) for name in before},
+        is_shortened=update.is_shortened,
         files=files_read(posterior.attempts),
         engine=problem.model.engine_name,
         engine_reason=problem.model.reason or "",

@@ -5,10 +5,9 @@ from contextlib import closing
 from dataclasses import replace
 from typing import Unpack
 
-from firedrake import MeshGeometry
 from numpy.typing import ArrayLike
 
-from .arguments import Functional, Runs, WorkOptions, read_controls
+from .arguments import Functional, Runs, WorkOptions
 from .calibration.posterior import ExtendedPosterior
 from .calibration.terms.own import GivenTerms, named_terms
 from .constraints.bounds import Bounds
@@ -19,8 +18,6 @@ from .fields.layout import Fields, PerField
 from .fields.linalg import Parameters
 from .model.corrected import CorrectedObjective
 from .model.cut import State
-from .model.shapes import mesh_copy
-from .model.wrappers import unwrap
 from .optimum.linear import Update, linear_update, truncated
 from .optimum.problem import CheapProblem
 from .optimum.reoptimize import reoptimized_update
@@ -195,6 +192,7 @@ def _corrected_optimum(
     is_linear = method == "linear" and is_small
     constraints = problem.feasible.constraints
     before = problem.solver.steps
+    refusals = problem.model.shapes.refusals
     significant = is_significant(problem.point, posterior)
     # Where the cheap optimum breaks a real limit, the objective may have to rise.
     may_lose = constraints.are_kept_at_optimum(posterior.mean)
@@ -210,6 +208,11 @@ def _corrected_optimum(
             # If the discrepancy is zero and the control is the initial guess, minimise the cheap
             # objective without damping.
             result = reoptimized_update(problem, posterior.mean, subspace, 0.0)
+    shapes = problem.model.shapes
+    # A search may try a longer step on its way, and end far from any crushed cell.
+    is_shortened = shapes.refusals > refusals and (
+        is_linear or shapes.has_held_back(result.control, problem.start, refusals)
+    )
     result = _away_from_failures(problem, posterior, result)
     require_support(problem, posterior, result.control)
     doubts = doubts_of_information(problem, posterior) if problem.check else []
@@ -228,7 +231,7 @@ def _corrected_optimum(
             warn_of_no_effect()
         elif is_linear or posterior.is_automatic:
             check_update(problem, posterior, result, "linear update" if is_linear else "update")
-    return replace(result, cg_steps=problem.solver.steps - before)
+    return replace(result, cg_steps=problem.solver.steps - before, is_shortened=is_shortened)
 
 
 def _away_from_failures(
@@ -240,36 +243,3 @@ def _away_from_failures(
     z = problem.corrected(posterior.mean).feasible.project(z)
     with closing(CorrectedObjective(problem.point, posterior.mean)) as corrected:
         return replace(update, control=z, fall=corrected.value(problem.start) - corrected.value(z))
-
-
-@stage("transfer")
-def moved_mesh(
-    Jhat: Functional, control: Fields, *, mesh: MeshGeometry | None = None
-) -> MeshGeometry:
-    """A new mesh with the shape that ``control`` gives, to hand to the simulator or to plot.
-
-    It has the cells of the tape's mesh, in the same order. Your own mesh stays where it is.
-
-    Parameters
-    ----------
-    Jhat
-        A ``ReducedFunctional`` on whose tape the control moves ``mesh.coordinates``.
-    control
-        Any control of ``Jhat``.
-    mesh
-        Which mesh, where the tape moves several.
-
-    Returns
-    -------
-    MeshGeometry
-        The moved copy.
-    """
-    shapes, controls = read_controls(unwrap(Jhat), control)
-    moved = shapes.coordinates(controls.vector(control, "control"))
-    found = [item for item in moved if mesh is None or item is mesh]
-    if len(found) != 1:
-        raise HDSAError(
-            f"Jhat's tape moves {len(moved)} mesh(es), and one is needed. Move it by "
-            "mesh.coordinates.assign with annotation on, and name it as mesh= if several move."
-        )
-    return mesh_copy(found[0], moved[found[0]])

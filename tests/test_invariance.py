@@ -14,7 +14,7 @@ from helpers import recording
 from firedrake_hdsa import HDSAWarning, minimize_control, refine_control, update_control
 
 STEPS = 3
-METHODS = ["linear", "archive", "reoptimize", "loop"]
+METHODS = ["linear", "archive", "near", "reoptimize", "loop"]
 
 
 @dataclass(frozen=True)
@@ -93,6 +93,9 @@ class Rod:
         controls = [self.low[1]]
         others = [self.controls(*self.rng.uniform(1, 2, 2) * [1, 0.5]) for _ in range(2)]
         controls = others if method == "archive" else controls + others[:1] * (method == "linear")
+        if method == "near":  # in kelvin, this run is within a thousandth of the optimum's size
+            shift = 0.1 * self.setting.control[0]
+            controls = [[Function(self.Z).assign(part + shift) for part in self.low[1]]]
         runs = [(z, self.solve(z, high)) for z in controls][:: self.setting.order]
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", HDSAWarning)

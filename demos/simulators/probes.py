@@ -2,7 +2,7 @@
 # # A study with probes and a job that dies
 #
 # This is [the OpenFOAM study](openfoam.ipynb) again, as it often is in practice. The jobs wait in a
-# queue, they keep only the velocity at 15 probes, and one of them runs out of time.
+# queue, they keep only the velocity at 32 probes, and one of them runs out of time.
 #
 # ## The cheap model
 
@@ -40,7 +40,7 @@ z_low = minimize_control(Jhat)
 # ## One job
 #
 # `simple_foam` runs a case, and raises if the solver fails or is stopped. `probed` keeps the
-# velocity in the 15 cells that have a probe, and nothing of the pressure.
+# velocity in the 32 cells that have a probe, and nothing of the pressure.
 
 # %%
 import shutil
@@ -56,7 +56,7 @@ DEBIAN = {"WM_PROJECT_DIR": "/usr/share/openfoam"}
 SOURCE = """cell{} {{ type vectorSemiImplicitSource; selectionMode points; points (({} {} {}));
     volumeMode specific; injectionRateSuSp {{ U (({} {} 0) 0); }} }}
 """
-PROBED_CELLS = [32 * row + column for row in (4, 9, 15) for column in (3, 9, 15, 21, 27)]
+PROBED_CELLS = [32 * row + column for row in (2, 7, 12, 17) for column in range(2, 32, 4)]
 
 
 def simple_foam(force, seconds=600):

@@ -7,6 +7,7 @@ is its size, the covariance of δ(z) and δ(z′) is in proportion to (S̃(z), S
 import numpy as np
 
 from ..fields.vectors import Vector, anywhere
+from ..hessian.dense import dense_if_few
 from ..model.objective import Derivatives
 from ..optimum.problem import CheapProblem
 from ..runs.run import Run
@@ -80,6 +81,7 @@ class ResponseMetric:
         )
         self._hessian = HESSIAN_WEIGHT * self._made / convexity if convexity > 0 else 0.0
         self._damping *= self._hessian
+        self._apply = dense_if_few(problem.model, self._product)
         if not self._hessian:
             self.leave_out_hessian()
 
@@ -88,6 +90,7 @@ class ResponseMetric:
         length = self._problem.scaling.length(self._direction)
         self._hessian = 0.0
         self._damping = HESSIAN_WEIGHT * self._made / (length**2 or 1.0)
+        self._apply = dense_if_few(self._problem.model, self._product)
 
     def _mass(self, state: Vector) -> Vector:
         return self._weights * self._problem.model.state_geometry.mass(state)
@@ -99,6 +102,9 @@ class ResponseMetric:
         return self._mass(change) + self._dot(change, self._shape) * self._shape
 
     def __call__(self, direction: Vector) -> Vector:
+        return self._apply(direction)
+
+    def _product(self, direction: Vector) -> Vector:
         problem = self._problem
         scaling = self._problem.scaling
         if not anywhere(problem.model.comm, direction):

@@ -10,7 +10,7 @@ from functools import cache
 PRIVATE_NAMES = {
     "firedrake.adjoint_utils.blocks": (
         "AssembleBlock FunctionAssignBlock FunctionMergeBlock SubfunctionBlock ProjectBlock "
-        "GenericSolveBlock NonlinearVariationalSolveBlock"
+        "GenericSolveBlock NonlinearVariationalSolveBlock MeshInputBlock MeshOutputBlock"
     ),
     "firedrake.adjoint_utils.blocks.assembly": ".form",
     "firedrake.adjoint_utils.blocks.function": "CofunctionAssignBlock .expr .sub_idx",

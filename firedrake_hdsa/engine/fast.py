@@ -46,11 +46,13 @@ class FastEngine:
         self.cut = cut
         self.comm = flow.comm
         self._memory = memory
-        graph = translate(flow, cut.active)
+        self.cache = cache or OperatorCache(self.comm, memory, flow.moved_meshes)
+        self._motion = CacheScope(self.cache)
+        with self.cache.meshes_kept():
+            graph = translate(flow, cut.active)
         self.nodes = graph.nodes
         self.constants = graph.constants
         self.active = graph.active
-        self.cache = cache or OperatorCache(self.comm, memory)
         self.objective = ancestors(self.nodes, flow.targets, cut.stops)
         # Vectors come first in the budget, since an operator is quicker to make again than a step.
         whole = ancestors(self.nodes, cut.variables, guesses=True)
@@ -62,6 +64,15 @@ class FastEngine:
 
     def replay(self, z: Vector, known: Replay | None = None) -> "FastReplay":
         return FastReplay(self, z, known.values if isinstance(known, FastReplay) else None)
+
+    def mesh_values(self, z: Vector) -> Values:
+        """Those up to the last place of each mesh, which takes no solve for the state."""
+        last = self.flow.moved_meshes.values()
+        given = {**self.constants, **self.cut.split_control(z)}
+        # The operators of the call before stay until these have been found, which may be the same.
+        with closing(self._motion):
+            self._motion = CacheScope(self.cache)
+            return evaluate(ancestors(self.nodes, last, guesses=True), given, self._motion)
 
     def with_given(self, values: Values) -> "FastEngine":
         return FastEngine(self.flow.with_given(values), self.cut, self._memory)
@@ -184,7 +195,7 @@ class FastReplay:
         nodes = ancestors(self.engine.nodes, variables, self.values, guesses=True)
         last_reader = {v: node for node in nodes for v in filter(None, [*node.inputs, node.guess])}
         values = dict(self.values)
-        with closing(CacheScope(self.engine.cache)) as scratch:
+        with self.engine.cache.meshes_kept(), closing(CacheScope(self.engine.cache)) as scratch:
             for node in nodes:
                 values[node.output] = node.evaluate(values, scratch, scratch)
                 for variable in {*node.inputs, node.guess}.difference(variables):
@@ -198,11 +209,13 @@ class FastReplay:
         return FastLinearisation(self, shift, gain, target)
 
     def allowance(self, evidence: Evidence) -> Allowance:
-        return mismatch.allowance(self.engine.nodes, self._all_values, evidence, self.scope)
+        with self.engine.cache.meshes_kept():
+            return mismatch.allowance(self.engine.nodes, self._all_values, evidence, self.scope)
 
     def causes(self, evidence: Evidence, variable: BlockVariable) -> list[str]:
         search = mismatch.Mismatch(self.engine.flow, self._all_values, evidence)
-        return search.causes(self.engine.nodes, variable)
+        with self.engine.cache.meshes_kept():
+            return search.causes(self.engine.nodes, variable)
 
 
 class FastLinearisation:

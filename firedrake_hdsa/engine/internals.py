@@ -24,6 +24,7 @@ from pyop2 import op2
 AssembleBlock: TypeAlias = blocks.AssembleBlock
 AssignBlock: TypeAlias = blocks.FunctionAssignBlock
 CofunctionAssignBlock: TypeAlias = blocks.function.CofunctionAssignBlock
+MESH_BLOCKS = blocks.MeshInputBlock, blocks.MeshOutputBlock
 MergeBlock: TypeAlias = blocks.FunctionMergeBlock
 ProjectBlock: TypeAlias = blocks.ProjectBlock
 ReusedSolveBlock: TypeAlias = blocks.NonlinearVariationalSolveBlock

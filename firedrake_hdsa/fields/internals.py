@@ -1,8 +1,8 @@
 """All that the core takes from Firedrake beyond its documented interface.
 
 The private names are ``_ad_solvers``, ``_J``, ``_dual_transform``, ``_parent_mesh``, and those of a
-schedule's checkpoints. And there are the contents of a solve block. Where one is missing, what
-needs it is refused.
+schedule's checkpoints and of a mesh's annotation. And there are the contents of a solve block.
+Where one is missing, what needs it is refused.
 """
 
 import copy
@@ -80,6 +80,24 @@ def to_transformed(
     """A right inverse of ``map_result``, or with ``dual`` its transpose."""
     cure = "Pass Jhat.map_result(optimum) as the optimum, and likewise each run's control."
     return _private(functional, "_dual_transform", cure)(controls, apply_riesz=dual)
+
+
+def has_taped_motion(mesh: fd.MeshGeometry) -> bool:
+    """Whether an assignment to the coordinates reaches the forms on the tape."""
+    return getattr(mesh.coordinates, "output_block_class", None) is not None
+
+
+def tape_motion(mesh: fd.MeshGeometry) -> None:
+    """Give the coordinates the two blocks that Firedrake gives those of most meshes."""
+    blocks = importlib.import_module("firedrake.adjoint_utils.blocks")
+    cure = "Use a mesh that is not extruded."
+    coordinates = mesh.coordinates
+    coordinates.block_class = _private(blocks, "MeshInputBlock", cure)
+    coordinates.output_block_class = _private(blocks, "MeshOutputBlock", cure)
+    for name in ("_ad_args", "_ad_output_args", "_ad_outputs"):
+        _private(coordinates, name, cure)
+        setattr(coordinates, name, [mesh])
+    coordinates._ad_floating_active = True
 
 
 def is_point_cloud(mesh: fd.MeshGeometry) -> bool:

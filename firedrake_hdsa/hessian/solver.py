@@ -12,6 +12,7 @@ from ..fields.linalg import Parameters
 from ..fields.vectors import Action, Vector, dot
 from ..model.objective import Derivatives
 from ..support.reporting import stage
+from .dense import FEW_NUMBERS, dense_if_few
 
 
 class Accuracy(NamedTuple):
@@ -76,6 +77,8 @@ class HessianSolver:
 
     Attributes
     ----------
+    apply
+        H times a direction.
     selected
         False for the controls that ``derivative_components`` leaves out.
     finest
@@ -97,8 +100,10 @@ class HessianSolver:
         self.finest = model.engine.accuracy
         self.is_by_differences = self.finest > 0
         self.steps = 0
+        # Finding each Function's scale takes two products, so a long list is worth a matrix too.
+        self.apply = dense_if_few(model, self._product, max(FEW_NUMBERS, 2 * len(fields)))
 
-    def apply(self, direction: Vector) -> Vector:
+    def _product(self, direction: Vector) -> Vector:
         """H direction"""
         return self._derivatives.second(direction * self.selected).gradient * self.selected
 

@@ -14,7 +14,7 @@ from ..errors import HDSAError
 from ..fields.internals import equation_of, solve_block_like, solver_arguments_of
 from ..fields.vectors import is_real
 from .objective import Model
-from .recording import Step, descendants, outputs
+from .recording import Step, descendants, is_mesh, outputs
 
 MAX_NEWTON_STEPS = 20  # a corrected equation that needs more, from a good guess, is of no use
 
@@ -54,8 +54,11 @@ class CheapEquation:
         residual = self.residual(step)
         parts = residual.components() if isinstance(residual, ufl.FormSum) else [residual]
         weights = residual.weights() if isinstance(residual, ufl.FormSum) else [1]
+        # UFL takes no expression as the direction where the form has the gradient of ``by``.
+        own = direction if isinstance(direction, ufl.Argument) else fd.Function(by.function_space())
         changes = (
-            weight * expand_derivatives(ufl.derivative(part, by, direction))
+            weight
+            * ufl.replace(expand_derivatives(ufl.derivative(part, by, own)), {own: direction})
             for weight, part in zip(weights, parts)
             if isinstance(part, ufl.Form) and by in part.coefficients()
         )
@@ -97,12 +100,14 @@ def correctable_equations(model: Model) -> list[CheapEquation]:
     """Those that give the state. Where no term can be added to them, it raises with the reason."""
     if model.members.size > 1:
         raise HDSAError("The members of an ensemble get no terms.")
-    if model.shapes:
-        raise HDSAError("A mesh that moves gets no terms.")
     found = [CheapEquation(model, steps) for steps in model.cut.state_equations()]
     if not found:
         raise HDSAError("The tape has no equation to correct, since no solve gives the state.")
+    last = model.recording.moved_meshes
     for equation in found:
+        read = (v for step in equation.steps for v in step.inputs if is_mesh(v))
+        if any(last.get(v.output, v) is not v for v in read):
+            raise HDSAError("An equation that is solved on several shapes gets no terms.")
         spaces = list(equation.space)
         is_special = any(is_real(space) or space.boundary_set for space in spaces)
         if is_special or any(space.mesh() is not spaces[0].mesh() for space in spaces):

@@ -30,6 +30,7 @@ class Update:
     fall: float = 0.0  # of the objective, by the model that gave the step
     uses_runs: bool = True  # whether the runs have any part in it
     cg_steps: int = 0
+    is_shortened: bool = False  # because a longer step would crush a cell of the mesh
 
 
 def perturbation_by(derivatives: Derivatives, correction: Correction) -> Vector:

@@ -45,6 +45,9 @@ def reoptimize(
     μ starts at ``damping``. It grows while the result is beyond the radius, unless that is an
     undamped minimum; a ``rough`` result is pulled back instead. A ``risk`` R adds ½ xᵀ R x for the
     offset x from δ's centre. ``base`` is the replay at that centre, if the caller has it.
+
+    A damped search that stalls against a crushed cell is no minimum, and often a poor shape. It is
+    made again with a further penalty about δ's centre, which keeps it where the mesh is sound.
     """
     problem = problem.corrected(correction)
     shapes = problem.model.shapes
@@ -59,8 +62,13 @@ def reoptimize(
         objective: Objective = partial(uncrushed, corrected, shapes, start)
         if risk:
             objective = partial(_penalised, objective, scaling, risk, correction.affine.centre)
+        restraint = 0.0
         for _ in range(MAX_DAMPED_SEARCHES):
             damped = objective
+            refusals = shapes.refusals
+            if restraint:
+                brake = partial(_scaled, restraint, scaling.metric)
+                damped = partial(_penalised, damped, scaling, brake, start)
             penalty = partial(_scaled, damping, scaling.metric)
             if damping:
                 damped = partial(_penalised, damped, scaling, penalty, problem.optimum)
@@ -68,6 +76,9 @@ def reoptimize(
                 damped = partial(_confined, damped, subspace)
             budget = Budget.of(damping, len(feasible.constraints), rough=rough)
             z, failure = minimise_feasible(damped, start, feasible, problem.solver, scaling, budget)
+            if damping and failure and shapes.refusals > refusals:
+                restraint = stronger(restraint or damping)
+                continue
             z = subspace.nearest(z) if subspace else z
             length = scaling.length(z - problem.optimum)
             if rough and damping and length > radius:

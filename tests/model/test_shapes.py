@@ -50,8 +50,8 @@ def test_the_step_is_that_of_the_equations_pulled_back(with_volume):
         options = {"constraints": limit, "report": summaries.append}
         found.append(update_control(duct.Jhat, low, duct.u, [(low, state)], **options))
     assert error(*found, np.array(numbers)) < 1e-3
-    assert [s.engine for s in summaries] == ["pyadjoint", "fast"]
-    assert "mesh moves" in summaries[0].engine_reason
+    assert [s.engine for s in summaries] == ["fast", "fast"]
+    assert not summaries[0].is_shortened
     assert summaries[0].objectives == pytest.approx([moving.true_objective(numbers)], rel=0.05)
     assert set(summaries[0].checks.values()) <= {"passed", "not possible"}
     assert (values(moving.mesh.coordinates) == before).all()
@@ -124,7 +124,9 @@ def test_no_step_inverts_a_cell(numbers):
     high.assign(high + 2.0)
     sensitivity = OptimumSensitivity(duct.Jhat, low, duct.u)
     posterior = sensitivity.posterior([(low, high)])
-    found = [update_control(duct.Jhat, low, duct.u, [(low, high)])]
+    reports = []
+    found = [update_control(duct.Jhat, low, duct.u, [(low, high)], report=reports.append)]
+    assert reports[0].is_shortened and "would crush a cell" in str(reports[0])
     found += [sensitivity.update(posterior, method="reoptimize")]
     found += sensitivity.sample(posterior, 1, rng=generator(0))
     heights = [1 + float(a) - abs(float(b)) / 2 for a, b in found]
@@ -154,7 +156,10 @@ def test_every_node_may_move():
         z -= 0.2 * Jhat.derivative(apply_riesz=True)
     high, before = simulate(moved_mesh(Jhat, z), 4.8)
     new = update_control(Jhat, z, u, [(z, high)])
-    assert simulate(moved_mesh(Jhat, new), 4.8)[1] < 0.6 * before
+    after = simulate(moved_mesh(Jhat, new), 4.8)[1]
+    assert after < 0.6 * before
+    result = refine_control(Jhat, z, u, lambda c: simulate(moved_mesh(Jhat, c), 4.8)[0], budget=3)
+    assert simulate(moved_mesh(Jhat, result.control), 4.8)[1] < after
 
 
 def test_steps_that_pyadjoint_gets_wrong_on_a_moving_mesh():
@@ -170,7 +175,7 @@ def test_steps_that_pyadjoint_gets_wrong_on_a_moving_mesh():
         mesh.coordinates.assign(X)
         again = ReducedFunctional(assemble(u**2 * dx), control)
     with pytest.raises(HDSAError, match="not the derivative.*gives target"):
-        OptimumSensitivity(Jhat, z, u)
+        OptimumSensitivity(Jhat, z, u, engine="pyadjoint")
     with pytest.raises(HDSAError, match="mesh moves again after the state"):
         OptimumSensitivity(again, z, u)
 

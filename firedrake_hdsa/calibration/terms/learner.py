@@ -115,7 +115,8 @@ class TermLearner:
         if self._is_off:
             return no_terms(cheap, "They were turned off.")
         try:
-            return self._learn(runs, cheap)
+            with self._problem.model.shapes.placed(self._problem.optimum):
+                return self._learn(runs, cheap)
         except HDSAError as error:
             return no_terms(cheap, str(error))
         except BaseException as error:

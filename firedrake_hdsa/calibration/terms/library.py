@@ -8,6 +8,7 @@ import numpy as np
 import ufl
 
 from ...fields.vectors import Vector
+from ...model.blocks import moved
 from ...model.equations import CheapEquation
 from ...model.objective import Model, Point
 from ...model.recording import Values
@@ -44,6 +45,7 @@ class Library:
         modes: StateModes,
     ) -> None:
         self._model = problem.model
+        self._meshes = problem.model.recording.moved_meshes
         self._parts: list[Candidates] = []
         for index, equation in enumerate(equations):
             label = f" for {equation.steps[-1].name}" if len(equations) > 1 else ""
@@ -87,14 +89,16 @@ class Library:
 
     def trajectory(self, point: Point) -> Values:
         """What the terms read of a replay."""
-        return point.replay.selected([v for part in self._parts for v in part.variables])
+        read = [v for part in self._parts for v in part.variables]
+        return point.replay.selected([*self._meshes.values(), *read])
 
     def solutions(self, trajectory: Values, run: Run) -> list[list[Vector]]:
         return [part.solutions(trajectory, run) for part in self._parts]
 
     def effects(self, trajectory: Values, run: Run | None = None) -> np.ndarray:
         """A row for each mode. The fields that ``run`` has given take the place of the model's."""
-        blocks = [part.effects(trajectory, run) for part in self._parts]
+        with moved({mesh: trajectory[variable] for mesh, variable in self._meshes.items()}):
+            blocks = [part.effects(trajectory, run) for part in self._parts]
         return np.hstack([block.reshape(len(block), -1) for block in blocks])
 
     def corrected(self, coefficients: np.ndarray, guesses: Sequence[Sequence[Vector]]) -> Model:

@@ -4,15 +4,16 @@ import hashlib
 import os
 import resource
 from collections import Counter, OrderedDict
-from collections.abc import Callable, Hashable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Generic, Protocol, TypeAlias, TypeVar, cast
 
+from firedrake import MeshGeometry
 from mpi4py import MPI
 
-from ...fields.vectors import Vector
+from ...fields.vectors import Vector, restoring
 from ...model.protocol import Recorder
 
 ITERATIVE_RESIDUAL = 1e-10  # the relative residual that an iterative solver is driven to
@@ -61,10 +62,14 @@ class OperatorCache:
     """Past the budget, the least recently used operators go.
 
     Keys and sizes are the same on all ranks, so all ranks build and destroy in step.
+    ``meshes`` are those that the steps move, as they build or use these operators.
     """
 
-    def __init__(self, comm: MPI.Comm, budget: float | None) -> None:
+    def __init__(
+        self, comm: MPI.Comm, budget: float | None, meshes: Iterable[MeshGeometry] = ()
+    ) -> None:
         self.comm = comm
+        self._coordinates = [mesh.coordinates for mesh in meshes]
         if budget is None:
             budget = default_budget(comm, MPI.COMM_SELF)
         self.budget = comm.size * float(budget)
@@ -87,6 +92,10 @@ class OperatorCache:
             yield
         finally:
             self.tolerance = before
+
+    def meshes_kept(self) -> AbstractContextManager[None]:
+        """Afterwards, the user's meshes are where they were."""
+        return restoring(self._coordinates) if self._coordinates else nullcontext()
 
     def has_room_for(self, key: Key) -> bool:
         """The first of a kind always gets room, since all steps may share it."""

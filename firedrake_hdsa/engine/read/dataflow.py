@@ -9,12 +9,21 @@ import ufl
 from mpi4py import MPI
 from pyadjoint import Block, Tape
 from pyadjoint.block_variable import BlockVariable
+from ufl.algorithms.analysis import extract_type
 from ufl.core.expr import Expr
 
 from ...errors import Unsupported
 from ...fields.linalg import Parameters
 from ...fields.vectors import anywhere, read, space_key
-from ...model.recording import Numeric, Recording, Step, Values, descendants, outputs
+from ...model.recording import (
+    Recording,
+    Step,
+    Valued,
+    Values,
+    descendants,
+    is_mesh,
+    outputs,
+)
 from .. import internals
 from ..solve.settings import Settings, solver_arguments
 from ..steps.symbolic import Terminal, Untranslatable, split_sum, terminals
@@ -79,7 +88,10 @@ class DataFlow(Recording):
         self.blocks = list(dict.fromkeys(step.block for step in self.steps))
         self.repaired = self._aliased() if self.is_replayed else []
         self.given = {variable: read(variable.output) for variable in self.repaired}
-        self._stale = outputs(descendants(self.steps, [*self.given, *self.replaced]))
+        # pyadjoint's replay makes a mesh's own coordinates the value of each step that reads them.
+        aliases = outputs(s for s in self.steps if type(s.block) in internals.MESH_BLOCKS)
+        changed = [*self.given, *self.replaced, *aliases]
+        self._stale = aliases | outputs(descendants(self.steps, changed))
 
     def with_given(self, values: Values) -> Self:
         other = super().with_given(values)
@@ -135,6 +147,10 @@ class DataFlow(Recording):
     def _find_reads(self) -> dict[Block, dict[int, BlockVariable]]:
         found = {}
         current = {id(v.output): v for v in self.controls if v not in self.producers}
+        moving = {id(v.output): v.output for v in self.producers if is_mesh(v)}
+        for block in reversed(self.all_blocks) if moving else ():
+            first = (v for v in block.get_dependencies() if is_mesh(v) and v not in self.producers)
+            current.update((id(v.output), v) for v in first)
         mentioned: dict[int, tuple[object, list[Terminal]]] = {}
         for block in self.all_blocks:
             dependencies = block.get_dependencies()
@@ -155,6 +171,11 @@ class DataFlow(Recording):
                         reads[id(item)] = self.untaped.setdefault(id(item), BlockVariable(item))
                     else:
                         reads[id(item)] = current[id(item)]
+            # An interpolation reads the mesh as it was last moved, but its block does not say so.
+            if moving and isinstance(form := getattr(block, "form", None), ufl.Interpolate):
+                for x in extract_type(form.ufl_operands[0], ufl.SpatialCoordinate):
+                    if id(x.ufl_domain()) in moving.keys() & current.keys():
+                        reads[id(x.ufl_domain())] = current[id(x.ufl_domain())]
             found[block] = reads
             if not self.active.isdisjoint(reads.values()):
                 self.active.update(block.get_outputs())
@@ -193,7 +214,7 @@ class DataFlow(Recording):
             (self._is_discarded(variable) or variable in self._stale)
             and variable in self.producers
             and variable not in self.given
-            and isinstance(variable.output, Numeric)
+            and isinstance(variable.output, Valued)
         )
 
     def is_stored(self, variable: BlockVariable) -> bool:

@@ -2,7 +2,7 @@
 
 from collections import ChainMap
 from collections.abc import Callable, Hashable, Sequence
-from functools import reduce
+from functools import partial, reduce
 from operator import add
 from typing import TypeVar, cast
 
@@ -11,9 +11,12 @@ import ufl
 from pyadjoint import Block
 from pyadjoint.block_variable import BlockVariable
 from ufl import BaseForm, Form
-from ufl.algorithms.analysis import extract_base_form_operators
+from ufl.algorithms.analysis import extract_base_form_operators, extract_type
 from ufl.core.expr import Expr
+from ufl.domain import extract_domains
 
+from ...errors import Unsupported
+from ...fields.internals import mesh_with_cells
 from ...fields.linalg import Parameters
 from ...fields.restricted import with_unrestricted_arguments
 from ...fields.vectors import Space, space_key, write
@@ -22,7 +25,17 @@ from ..solve.settings import Settings
 from ..steps.expressions import Interpolation
 from ..steps.forms import Assembly
 from ..steps.nodes import ExplicitNode, Node, Values
-from ..steps.symbolic import Loads, Terminal, Untranslatable, signature, split_sum, terminals
+from ..steps.symbolic import (
+    Input,
+    Loads,
+    Untranslatable,
+    meshes_in,
+    signature,
+    split_sum,
+    terminals,
+    with_stand_ins,
+    zero_like,
+)
 from .dataflow import DataFlow
 
 Shared = TypeVar("Shared")
@@ -60,9 +73,9 @@ class Graph:
             self._shared[key] = build()
         return cast(Shared, self._shared[key])
 
-    def describe(self, expressions: Sequence[BaseForm | Expr]) -> tuple[Hashable, list[Terminal]]:
+    def describe(self, expressions: Sequence[BaseForm | Expr]) -> tuple[Hashable, list[Input]]:
         """A key for the structure of some expressions, and the objects that they read."""
-        places: dict[int, tuple[int, Terminal]] = {}
+        places: dict[int, tuple[int, Input]] = {}
         key = []
         for expression in expressions:
             structure, items = self._description(expression)
@@ -70,16 +83,21 @@ class Graph:
             key.append((structure, tuple(pattern)))
         return tuple(key), [item for _, item in places.values()]
 
-    def _description(self, expression: BaseForm | Expr) -> tuple[Hashable, list[Terminal]]:
+    def _description(self, expression: BaseForm | Expr) -> tuple[Hashable, list[Input]]:
         if isinstance(expression, fd.Cofunction):
             return space_key(expression.function_space()), [expression]
+        meshes = self.flow.moved_meshes if isinstance(expression, Form) else ()
         # The expression is kept too, so that no other one gets its id.
         return self.share(
             ("description", id(expression)),
-            lambda: (signature(expression), terminals(expression), expression),
+            lambda: (
+                signature(expression),
+                [*terminals(expression), *meshes_in(expression, meshes)],
+                expression,
+            ),
         )[:2]
 
-    def variables(self, block: Block, items: Sequence[Terminal]) -> list[BlockVariable]:
+    def variables(self, block: Block, items: Sequence[Input]) -> list[BlockVariable]:
         """The versions of ``items`` that ``block`` read."""
         reads = ChainMap(self.flow.reads[block], self._inner)
         if any(id(item) not in reads for item in items):
@@ -88,12 +106,38 @@ class Graph:
 
     def interpolation(
         self, expression: Expr, space: Space, options: Parameters
-    ) -> tuple[Interpolation, list[Terminal]]:
+    ) -> tuple[Interpolation, list[Input]]:
         if extract_base_form_operators(expression) or options.get("access") is not None:
             raise Untranslatable
+        positions = self._positions(expression, space)
+        expression = ufl.replace(expression, positions) if positions else expression
         structure, items = self.describe([expression])
+        meshes = {id(function): x.ufl_domain() for x, function in positions.items()}
+        items = [meshes.get(id(item), item) for item in items]
         key = structure, space_key(space), tuple(map(id, options.values()))
         return self.share(key, lambda: Interpolation(expression, space, options)), items
+
+    def _positions(self, expression: Expr, space: Space) -> dict[Expr, fd.Function]:
+        """A Function in place of a moving mesh's coordinates, if ``expression`` reads them.
+
+        UFL differentiates no interpolation by the mesh, so nothing else in it may depend on that.
+        """
+        meshes = {*extract_domains(expression), mesh_with_cells(space)}
+        moving = [mesh for mesh in self.flow.moved_meshes if mesh in meshes]
+        if not moving:
+            return {}
+        geometry = extract_type(expression, (ufl.classes.GeometricQuantity, ufl.classes.Derivative))
+        functions = [item for item in terminals(expression) if isinstance(item, fd.Function)]
+        parts = [
+            part for whole in [space, *(f.function_space() for f in functions)] for part in whole
+        ]
+        if (
+            any(mesh_with_cells(part) is not moving[0] for part in parts)
+            or any(part.ufl_element().mapping() not in ("identity", "symmetries") for part in parts)
+            or not geometry <= {ufl.SpatialCoordinate(moving[0])}
+        ):
+            raise Unsupported("An interpolation reads the geometry of a mesh that moves.")
+        return {x: self.share(x, partial(zero_like, moving[0])) for x in geometry}
 
     def interpolation_node(
         self, block: Block, operator: ufl.Interpolate, output: BlockVariable
@@ -107,8 +151,8 @@ class Graph:
         self,
         forms: Sequence[Form],
         loads: Loads,
-        items: Sequence[Terminal],
-        coefficients: Sequence[Terminal],
+        items: Sequence[Input],
+        coefficients: Sequence[Input],
         compiler: Parameters | None,
         *,
         is_linear_solve: bool = False,
@@ -121,7 +165,7 @@ class Graph:
         for factor, load in loads:
             factors[places[id(load)]] = factors.get(places[id(load)], 0.0) + factor
         form = with_unrestricted_arguments(reduce(add, forms))
-        form = ufl.replace(form, dict(zip(items, coefficients)))
+        form = with_stand_ins(form, items, coefficients)
         return Assembly(
             self.comm,
             form,

@@ -3,6 +3,7 @@
 from contextlib import closing
 
 import firedrake as fd
+import numpy as np
 import ufl
 from pyadjoint import Block
 from pyadjoint.block_variable import BlockVariable
@@ -10,14 +11,14 @@ from pyadjoint.placeholder import Placeholder
 
 from ...errors import Unsupported
 from ...fields.vectors import is_real, space_key
-from ...model.recording import FIELDS, Numeric
+from ...model.recording import FIELDS, Numeric, is_mesh
 from .. import internals
 from ..memory.cache import CacheScope, OperatorCache
 from ..steps.fallback import FallbackNode
 from ..steps.nodes import CopyNode, ExplicitNode, LinearMap, Node
 from ..steps.pointwise import Assignment, LinearSum, Pairing, merger, selection
 from ..steps.sweeps import errors_attributed_to, evaluate
-from ..steps.symbolic import Untranslatable, terminals, zero_like
+from ..steps.symbolic import Untranslatable, private, terminals
 from .dataflow import DataFlow
 from .graph import Graph
 from .translate_solve import translate_solve
@@ -27,8 +28,8 @@ def translate(flow: DataFlow, active: set[BlockVariable]) -> Graph:
     """Walk back from the targets, and make a node for each ``active`` variable that is needed."""
     if any(isinstance(variable, Placeholder) for variable in flow.inputs):
         raise Unsupported("The tape has a Placeholder.")
-    if flow.moved_meshes:
-        raise Unsupported("The mesh moves on the tape.")
+    if flow.moved_meshes and flow.scheduled:
+        raise Unsupported("The mesh moves, on a tape with a checkpoint schedule.")
     graph = Graph(flow, active)
     wanted = dict.fromkeys(flow.targets)  # an ordered set, so that all ranks work in step
     for step in reversed(flow.steps):
@@ -63,6 +64,8 @@ def _translate_block(graph: Graph, block: Block, output: BlockVariable) -> list[
             return _assemble(graph, block, output)
         if type(block) in (internals.AssignBlock, internals.CofunctionAssignBlock):
             return [_assign(block, output)]
+        if type(block) in internals.MESH_BLOCKS:  # they hand the coordinates to the mesh, or back
+            return [CopyNode(block, dependencies, output, LinearSum(LinearMap(np.copy, np.copy)))]
         if type(block) is internals.SubfunctionBlock:
             take = selection(dependencies[0].output.function_space(), block.sub_idx)
             return [ExplicitNode(block, dependencies, output, LinearSum(take))]
@@ -82,6 +85,8 @@ def _fallback(graph: Graph, block: Block, output: BlockVariable) -> Node:
         isinstance(block, internals.ReusedSolveBlock)
         or not isinstance(output.output, Numeric)
         or not active.issubset(node.inputs)
+        or any(is_mesh(v) and v.output in graph.flow.moved_meshes for v in read)
+        or (graph.flow.moved_meshes and isinstance(block, internals.AssembleBlock))
     ):
         raise Unsupported(f"A {type(block).__name__} on the tape has terms of an unknown kind.")
     return node
@@ -118,7 +123,7 @@ def _assemble(graph: Graph, block: internals.AssembleBlock, output: BlockVariabl
     compiler = internals.compiler_parameters(block.form)
     function = graph.share(
         (structure, tuple(factor for factor, _ in loads), repr(compiler)),
-        lambda: graph.assembly(forms, loads, items, list(map(zero_like, items)), compiler),
+        lambda: graph.assembly(forms, loads, items, list(map(private, items)), compiler),
     )
     return [*steps, ExplicitNode(block, graph.variables(block, items), output, function)]
 

@@ -8,8 +8,9 @@ import ufl
 from pyadjoint import Block
 from pyadjoint.block_variable import BlockVariable
 from ufl import Form
+from ufl.core.expr import Expr
 
-from ...errors import HDSAError
+from ...errors import HDSAError, Unsupported
 from ...fields.linalg import MASS_PARAMETERS, Parameters
 from ...fields.restricted import with_unrestricted_arguments
 from ...fields.vectors import is_real, read
@@ -19,7 +20,15 @@ from ..solve.equation import Equation
 from ..solve.settings import Settings
 from ..solve.solves import SolveNode
 from ..steps.nodes import ExplicitNode, Node
-from ..steps.symbolic import Loads, Terminal, terminals, zero_like
+from ..steps.symbolic import (
+    Input,
+    Loads,
+    meshes_in,
+    private,
+    terminals,
+    with_stand_ins,
+    zero_like,
+)
 from .dataflow import boundary_expression
 from .graph import Graph
 
@@ -38,6 +47,8 @@ class _Terms:
 def translate_solve(graph: Graph, block: internals.SolveBlock) -> list[Node]:
     steps: list[Node] = []
     settings = _settings(graph, block)
+    if settings.is_one_diagonal_step and graph.flow.moved_meshes:
+        raise Unsupported("A solve lumps its matrix, on a tape whose mesh moves.")
     terms = _terms(graph, block, steps)
     unknown = block.func
     compiler = graph.flow.arguments(block).get("form_compiler_parameters")
@@ -113,7 +124,7 @@ def _equation(
     graph: Graph,
     block: internals.SolveBlock,
     terms: _Terms,
-    given: list[Terminal],
+    given: list[Input],
     settings: Settings,
     compiler: Parameters | None,
 ) -> Equation:
@@ -122,15 +133,14 @@ def _equation(
     left = [with_unrestricted_arguments(form) for form in terms.left]
     left = [ufl.action(a, unknown) for a in left] if terms.bilinear else left
     items = [*given, unknown]
-    coefficients = list(map(zero_like, items))
+    coefficients = list(map(private, items))
     forms = left + [-with_unrestricted_arguments(form) for form in terms.right]
     is_linear = terms.bilinear or internals.is_linear_solver(block)
     residual = graph.assembly(
         forms, terms.loads, items, coefficients, compiler, is_linear_solve=is_linear
     )
-    private = dict(zip(items, coefficients))
     jacobians = {
-        name: ufl.replace(with_unrestricted_arguments(form), private)
+        name: with_stand_ins(with_unrestricted_arguments(form), items, coefficients)
         for name, form in terms.jacobians.items()
     }
     boundary = Boundary(block.func.function_space(), block.bcs)
@@ -161,7 +171,8 @@ def _boundary_data(
         return graph.variables(block, [expression])[0]
     if space.parent is not None:
         space = graph.share(("part", id(bc)), space.collapse)
-    if not any(isinstance(item, fd.Function) for item in terminals(expression)):
+    moves = isinstance(expression, Expr) and meshes_in(expression, graph.flow.moved_meshes)
+    if not (moves or any(isinstance(item, fd.Function) for item in terminals(expression))):
         variable = graph.share(("data", id(bc)), lambda: BlockVariable(bc))
         if variable not in graph.constants:
             data = bc.function_arg

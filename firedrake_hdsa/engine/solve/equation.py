@@ -19,7 +19,7 @@ from ..internals import solver_context
 from ..memory.cache import CacheScope, Kept, OperatorCache
 from ..steps.blockmatrix import assembler
 from ..steps.forms import Assembly, OperatorForm
-from ..steps.symbolic import Terminal, fill, switches_on, zero_like
+from ..steps.symbolic import Input, fill, private, switches_on, with_stand_ins
 from .boundary import Boundary, constrained_part
 from .jacobian import Jacobian
 from .ksp import Assembler, FromForms, LinearSystem, Prepared
@@ -72,7 +72,15 @@ class Equation:
 
     def _build(self, values: Sequence[Vector], cache: OperatorCache) -> Jacobian:
         number = self._number(values) if is_real(self.space) else None
-        return Jacobian(partial(self._prepare, values), self._candidates, cache, number)
+        prepare = partial(self._prepare, values)
+        return Jacobian(
+            prepare, partial(self._place_meshes, values), self._candidates, cache, number
+        )
+
+    def _place_meshes(self, values: Sequence[Vector]) -> None:
+        for item, value in zip(self.residual.coefficients, values):
+            if isinstance(item, fd.MeshGeometry):
+                fill(item, value)
 
     def _number(self, values: Sequence[Vector]) -> float:
         self.residual.load(values)
@@ -84,9 +92,11 @@ class Equation:
         ones = {argument: fd.Function(self.space).assign(1.0) for argument in form.arguments()}
         return assembler(self.space.comm, ufl.replace(form, ones), self.residual.options)
 
-    def _system(self, settings: Settings, own: dict[Terminal, Terminal]) -> LinearSystem:
+    def _system(self, settings: Settings, own: dict[Input, Input]) -> LinearSystem:
         """With the coefficients ``own`` in place of the shared ones."""
-        form, *others = (ufl.replace(operator.form, own) for operator in self._operators)
+        form, *others = (
+            with_stand_ins(operator.form, own, own.values()) for operator in self._operators
+        )
         unknown = self.residual.coefficients[-1]
         is_last_resort = settings is self._candidates[-1]
         preconditioner = None if is_last_resort else next(iter(others), None)
@@ -101,7 +111,7 @@ class Equation:
             # Matrix-free operators and Python preconditioners go on reading their coefficients.
             shared = self.residual.coefficients
             places = {self.unknown}.union(*(operator.places for operator in self._operators))
-            own = {shared[i]: fill(zero_like(shared[i]), values[i]) for i in sorted(places)}
+            own = {shared[i]: fill(private(shared[i]), values[i]) for i in sorted(places)}
             return FromForms(self._system(settings, own), settings)
         self.residual.load(values)
         if (key := len(self._candidates)) not in self._assemblers:
@@ -118,7 +128,11 @@ class Equation:
         residual = self.residual
         comm = self.space.comm
         sizes = [to_vector(comm, coefficient).size for coefficient in residual.coefficients]
-        residual.load([0.5 + 0.1 * np.sin(place + np.arange(n)) for place, n in enumerate(sizes)])
+        values = [0.5 + 0.1 * np.sin(place + np.arange(n)) for place, n in enumerate(sizes)]
+        pairs = zip(residual.coefficients, values)
+        residual.load(
+            [to_vector(comm, c) if isinstance(c, fd.MeshGeometry) else v for c, v in pairs]
+        )
         ours, theirs = (
             assembler(comm, ufl.action(jacobian, residual.coefficients[-1]), residual.options)()
             for jacobian in (self._operators[0].form, form)

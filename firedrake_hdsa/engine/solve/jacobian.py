@@ -160,11 +160,13 @@ class Jacobian:
     def __init__(
         self,
         prepare: Callable[[Settings], Prepared],
+        place_meshes: Callable[[], None],
         candidates: list[Settings],
         cache: OperatorCache,
         number: float | None,
     ) -> None:
         self._prepare = prepare
+        self._place_meshes = place_meshes
         self._candidates = candidates
         self._cache = cache
         self._comm = cache.comm
@@ -218,6 +220,8 @@ class Jacobian:
         if size == 0 or self._number is not None:
             return rhs / (self._number or 1.0)
         solver = self._solver or self._set_up("")
+        if not solver.is_direct or transposed:  # it may assemble again
+            self._place_meshes()
         while True:
             try:
                 if once:

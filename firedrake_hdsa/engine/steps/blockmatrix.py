@@ -5,7 +5,6 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-import ufl
 from firedrake import Function, TestFunction
 from firedrake.petsc import PETSc
 from mpi4py import MPI
@@ -16,6 +15,7 @@ from ...fields.vectors import Vector, dot, from_number, is_real, read, spans, to
 from ..internals import get_assembler, split_form
 from .expressions import Assembler
 from .nodes import LinearMap
+from .symbolic import substituted
 
 
 def assembler(comm: MPI.Comm, form: Form, options: Parameters) -> Assembler:
@@ -66,7 +66,7 @@ def form_blocks(comm: MPI.Comm, form: Form, options: Parameters) -> list[FormBlo
                 argument: Function(space).assign(1.0) if is_real(space) else TestFunction(space)
                 for argument, space in spaces.items()
             }
-            piece = ufl.replace(piece, substitutes)
+            piece = substituted(piece, substitutes)
         is_matrix = len(piece.arguments()) == 2
         source = MatrixAssembler(piece, options) if is_matrix else assembler(comm, piece, options)
         row, column = (0, *indices)[-2:]

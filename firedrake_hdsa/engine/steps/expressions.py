@@ -15,7 +15,7 @@ from ...fields.restricted import unrestricted
 from ...fields.vectors import Space, Vector, dot, from_number, is_real, read, write
 from ..memory.cache import CacheScope
 from .nodes import Linear, LinearMap
-from .symbolic import Terminal, derivative, fill, terminals, zero_like
+from .symbolic import Input, Terminal, derivative, fill, space_of, terminals, zero_like
 
 Assembler: TypeAlias = Callable[[], Vector]
 
@@ -28,7 +28,7 @@ class SymbolicMap:
     """
 
     def __init__(
-        self, comm: MPI.Comm, coefficients: Sequence[Terminal], weight: Terminal | None
+        self, comm: MPI.Comm, coefficients: Sequence[Input], weight: Terminal | None
     ) -> None:
         self.comm = comm
         self.coefficients = list(coefficients)
@@ -51,7 +51,8 @@ class SymbolicMap:
             if target is None or value is None or self._loaded.get(id(target)) is value:
                 continue
             fill(target, value)
-            self._loaded[id(target)] = value
+            if not isinstance(target, fd.MeshGeometry):  # which all maps share
+                self._loaded[id(target)] = value
 
     def invalidate(self) -> None:
         """To be called when something else has written to the coefficients."""
@@ -138,7 +139,7 @@ class Interpolation(SymbolicMap):
     def _adjoint(self, i: int, j: int | None) -> Assembler | None:
         expression = self._expression
         coefficient = self.coefficients[i]
-        space = coefficient.function_space()
+        space = space_of(coefficient)
         if j is not None:
             expression = derivative(expression, self.coefficients[j], self._direction(j))
         if not is_real(space):

@@ -16,16 +16,18 @@ from .blockmatrix import BlockMatrix, assembler, form_blocks
 from .expressions import Assembler, SymbolicMap
 from .nodes import Linear, LinearMap
 from .quadrature import for_derivatives
-from .symbolic import Terminal, derivative, signature, terminals
+from .symbolic import Input, derivative, meshes_in, signature, space_of, terminals
 
 
 class OperatorForm:
     """The form of a matrix. Its ``key`` and the coefficients at ``places`` determine the matrix."""
 
-    def __init__(self, form: Form, coefficients: Sequence[Terminal | None]) -> None:
+    def __init__(self, form: Form, coefficients: Sequence[Input | None]) -> None:
         self.form = form
         places = {id(coefficient): place for place, coefficient in enumerate(coefficients)}
-        self.places = [places[id(terminal)] for terminal in terminals(form)]
+        self.places = [
+            places[id(terminal)] for terminal in [*terminals(form), *meshes_in(form, coefficients)]
+        ]
         self.key: Hashable = signature(form)
 
 
@@ -57,7 +59,7 @@ class Assembly(SymbolicMap):
         self,
         comm: MPI.Comm,
         form: Form,
-        coefficients: Sequence[Terminal],
+        coefficients: Sequence[Input],
         loads: dict[int, float],
         *,
         matrix_free: bool,
@@ -72,7 +74,10 @@ class Assembly(SymbolicMap):
         self._matrix_free = matrix_free
         self.options = {"form_compiler_parameters": compiler} if compiler else {}
         self._differentiable = for_derivatives(
-            form, coefficients[-1] if is_linear_solve else None, compiler
+            form,
+            coefficients[-1] if is_linear_solve else None,
+            compiler,
+            is_moving=bool(meshes_in(form, coefficients)),
         )
         self.jacobian_form = cache(self._differentiate)
         self._hessian_form = cache(self._differentiate_twice)
@@ -90,7 +95,7 @@ class Assembly(SymbolicMap):
 
     def _derivative(self, form: Form | None, i: int, argument: int) -> Form | None:
         coefficient = self.coefficients[i]
-        return derivative(form, coefficient, fd.Argument(coefficient.function_space(), argument))
+        return derivative(form, coefficient, fd.Argument(space_of(coefficient), argument))
 
     def _operator(self, form: Form | None) -> OperatorForm | None:
         return None if form is None else OperatorForm(form, [*self.coefficients, self.weight])

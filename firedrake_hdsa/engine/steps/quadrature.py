@@ -95,13 +95,18 @@ def _with_own_quadrature(form: Form, compiler: Parameters) -> Form:
     return Form(integrals)
 
 
-def for_derivatives(form: Form, unknown: fd.Function | None, compiler: Parameters | None) -> Form:
+def for_derivatives(
+    form: Form, unknown: fd.Function | None, compiler: Parameters | None, *, is_moving: bool
+) -> Form:
     """``form``, fit to be differentiated.
 
     A linear solver for ``unknown`` assembles its matrix apart from the residual, at another degree.
+    Where the mesh ``is_moving``, UFL would raise the degree of even a polynomial's derivative.
     """
     options = {**fd.parameters["form_compiler"], **(compiler or {})}
-    if all(_is_polynomial(i) or _has_a_degree(i, options) for i in form.integrals()):
+    if all(
+        (not is_moving and _is_polynomial(i)) or _has_a_degree(i, options) for i in form.integrals()
+    ):
         return form
     fixed = _with_own_quadrature(form, options)
     if unknown is None:

@@ -31,7 +31,8 @@ def evaluate(
 ) -> Values:
     """If they will be replayed ``again``, their nonlinear solvers last as long as ``scope``."""
     values = dict(values)
-    with nullcontext(scope) if again else closing(CacheScope(scope.cache)) as scratch:
+    scratches = nullcontext(scope) if again else closing(CacheScope(scope.cache))
+    with scope.cache.meshes_kept(), scratches as scratch:
         for node in nodes:
             with errors_attributed_to(node.block):
                 values[node.output] = node.evaluate(values, scope, scratch)
@@ -48,6 +49,7 @@ class Sweeps:
         active: Container[BlockVariable],
         scope: CacheScope,
     ) -> None:
+        self._meshes_kept = scope.cache.meshes_kept
         self._steps: list[tuple[Node, Linearisation]] = []
         for node in nodes:
             places = [i for i, variable in enumerate(node.inputs) if variable in active]
@@ -57,22 +59,24 @@ class Sweeps:
     def tangent(self, seeds: Values) -> Values:
         """The tangents of all variables."""
         tangents = dict(seeds)
-        for node, linearisation in self._steps:
-            inputs = [tangents.get(variable) for variable in node.inputs]
-            if any(direction is not None for direction in inputs):
-                with errors_attributed_to(node.block):
-                    _accumulate(tangents, [node.output], [linearisation.tangent(inputs)])
+        with self._meshes_kept():
+            for node, linearisation in self._steps:
+                inputs = [tangents.get(variable) for variable in node.inputs]
+                if any(direction is not None for direction in inputs):
+                    with errors_attributed_to(node.block):
+                        _accumulate(tangents, [node.output], [linearisation.tangent(inputs)])
         return tangents
 
     def adjoint(self, seeds: Values) -> tuple[Values, dict[Node, SecondAdjoint]]:
         """The adjoints of the variables that no node here makes, and what `second` needs."""
         adjoints = dict(seeds)
         seconds = {}
-        for node, linearisation in reversed(self._steps):
-            if (weight := adjoints.pop(node.output, None)) is not None:
-                with errors_attributed_to(node.block):
-                    results, seconds[node] = linearisation.adjoint(weight)
-                _accumulate(adjoints, node.inputs, results)
+        with self._meshes_kept():
+            for node, linearisation in reversed(self._steps):
+                if (weight := adjoints.pop(node.output, None)) is not None:
+                    with errors_attributed_to(node.block):
+                        results, seconds[node] = linearisation.adjoint(weight)
+                    _accumulate(adjoints, node.inputs, results)
         return adjoints, seconds
 
     def second(
@@ -80,17 +84,18 @@ class Sweeps:
     ) -> Values:
         """How an `adjoint` sweep's result changes, when its own seeds change by ``seeds``."""
         adjoints = dict(seeds)
-        for node, linearisation in reversed(self._steps):
-            weight = adjoints.pop(node.output, None)
-            inputs = [tangents.get(variable) for variable in node.inputs]
-            with errors_attributed_to(node.block):
-                if node in seconds and any(direction is not None for direction in inputs):
-                    results = seconds[node](inputs, tangents.get(node.output), weight)
-                elif weight is not None:
-                    results = linearisation.adjoint(weight)[0]
-                else:
-                    continue
-            _accumulate(adjoints, node.inputs, results)
+        with self._meshes_kept():
+            for node, linearisation in reversed(self._steps):
+                weight = adjoints.pop(node.output, None)
+                inputs = [tangents.get(variable) for variable in node.inputs]
+                with errors_attributed_to(node.block):
+                    if node in seconds and any(direction is not None for direction in inputs):
+                        results = seconds[node](inputs, tangents.get(node.output), weight)
+                    elif weight is not None:
+                        results = linearisation.adjoint(weight)[0]
+                    else:
+                        continue
+                _accumulate(adjoints, node.inputs, results)
         return adjoints
 
 
