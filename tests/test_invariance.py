@@ -158,7 +158,8 @@ def cases():
             # The paper's prior weighs several fields by their distances from zero, and warns.
             "zero of the control": (name, method) != ("numbers", "linear"),
         }
-        marks = [pytest.mark.ranks] * (change == "ranks") + [pytest.mark.long] * (name != "rod")
+        is_long = name != "rod" or (change == "engine" and method != "linear")
+        marks = [pytest.mark.ranks] * (change == "ranks") + [pytest.mark.long] * is_long
         if has_effect.get(change, True):
             yield pytest.param(name, method, change, marks=marks)
 

@@ -18,6 +18,8 @@ from firedrake_hdsa import (
 )
 from firedrake_hdsa.engine.fast import FastLinearisation
 
+pytestmark = pytest.mark.filterwarnings("error::DeprecationWarning")
+
 
 def square():
     return UnitSquareMesh(3, 3)

@@ -123,7 +123,7 @@ SCHEDULES = {
 }
 
 
-@pytest.mark.parametrize("engine", ["fast", "pyadjoint"])
+@pytest.mark.parametrize("engine", ["fast", pytest.param("pyadjoint", marks=pytest.mark.long)])
 @pytest.mark.parametrize("name", SCHEDULES)
 def test_a_checkpoint_schedule_changes_nothing(pinned, name, engine, folder):
     plain, optimum, high, expected = pinned

@@ -99,8 +99,10 @@ def test_it_stays_where_the_simulator_runs(line, bad):
     step = values(bad) - values(line.z)
     share = lambda z: (values(z) - values(line.z)) @ step / (step @ step)  # noqa: E731
     result = refine_control(*line.low, line.simulator(lambda z: share(z) > 0.6), budget=7)
-    distances = [np.linalg.norm(values(result.control) - z) for z in line.tried]
-    assert np.argmin(distances) not in result.failures and line.left(result.control) < 0.3
+    distances = np.array([errornorm(result.control, z) for z, _ in result.runs])
+    to_failed = distances[list(result.failures)].min()
+    assert np.delete(distances, list(result.failures)).min() <= to_failed
+    assert line.left(result.control) < 0.3
     assert 0.55 < share(result.runs[result.best][0]) <= 0.6 and len(result.failures) <= 3
 
 

@@ -5,6 +5,7 @@ import pytest
 from convergence import mean, one_run, refined, rounds_of, uncertainty
 from firedrake import *
 from firedrake.adjoint import *
+from further import Cell, Soil
 from helpers import recording
 from pairs import TESTED
 
@@ -60,3 +61,12 @@ def test_boundary_control_of_the_models_own_energy():
     k = objective(model(Function(V), 6.0), Function(V))
     before, after = result.objectives[0], objective(model(result.control, 6.0), result.control)
     assert before - after > 0.99 * (before - k / (k + 1))
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("kind, rounds", [(Soil, 2), (Cell, 1)])
+def test_terms_that_only_mimic_the_physics_are_not_followed(kind, rounds):
+    """Those for `Soil` cancel each other, and those for `Cell` ask for a step that loses."""
+    pair = kind()
+    with_terms, without = (rounds_of(pair, rounds=rounds, terms=t)[0, -1] for t in (True, False))
+    assert with_terms < min(100, 1.5 * without)

@@ -11,6 +11,7 @@ from pyadjoint import Block, Tape
 from pyadjoint.block_variable import BlockVariable
 from ufl.algorithms.analysis import extract_type
 from ufl.core.expr import Expr
+from ufl.domain import extract_unique_domain
 
 from ...errors import Unsupported
 from ...fields.linalg import Parameters
@@ -174,8 +175,9 @@ class DataFlow(Recording):
             # An interpolation reads the mesh as it was last moved, but its block does not say so.
             if moving and isinstance(form := getattr(block, "form", None), ufl.Interpolate):
                 for x in extract_type(form.ufl_operands[0], ufl.SpatialCoordinate):
-                    if id(x.ufl_domain()) in moving.keys() & current.keys():
-                        reads[id(x.ufl_domain())] = current[id(x.ufl_domain())]
+                    mesh = id(extract_unique_domain(x))
+                    if mesh in moving and mesh in current:
+                        reads[mesh] = current[mesh]
             found[block] = reads
             if not self.active.isdisjoint(reads.values()):
                 self.active.update(block.get_outputs())

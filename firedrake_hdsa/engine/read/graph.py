@@ -112,7 +112,9 @@ class Graph:
         positions = self._positions(expression, space)
         expression = ufl.replace(expression, positions) if positions else expression
         structure, items = self.describe([expression])
-        meshes = {id(function): x.ufl_domain() for x, function in positions.items()}
+        meshes = {
+            id(function): ufl.domain.extract_unique_domain(x) for x, function in positions.items()
+        }
         items = [meshes.get(id(item), item) for item in items]
         key = structure, space_key(space), tuple(map(id, options.values()))
         return self.share(key, lambda: Interpolation(expression, space, options)), items
