@@ -79,7 +79,7 @@ class _Search:
         self.cells = self.probe(self._mesh["own"][:, None] + 1.0, in_cells=True)[:, 0]
         self.cells = self.cells.astype(int) - 1
         on_wall = nodes.walls.hold(nodes.x, 1e-9 * nodes.extent.max())
-        self.weights: dict[int, tuple[list[int], list[float]]] = {}
+        self.weights: dict[int, tuple[list[int], np.ndarray]] = {}
         for node in np.flatnonzero(on_wall | (self.cells < 0)):
             self._find_nearest(int(node), inside[node])
 
@@ -118,7 +118,11 @@ class _Search:
         diagonal = np.linalg.norm(np.diff(np.reshape(cell.GetBounds(), (3, 2)))[self._axes])
         near = np.linalg.norm(nearest - self.x[node]) <= max(CELL_OVERHANG * diagonal, self._reach)
         self.cells[node] = self._mesh["own"][int(index)] if near else -1
-        self.weights[node] = list(map(cell.GetPointId, range(len(weights)))), weights
+        points = list(map(cell.GetPointId, range(len(weights))))
+        # VTK's weights miss a corner at which points coincide, as in Tecplot's triangles.
+        candidates = np.vstack([weights, np.eye(len(points))])
+        misses = np.linalg.norm(candidates @ self._mesh.points[points] - self.x[node], axis=1)
+        self.weights[node] = points, candidates[misses.argmin()]
 
 
 def interpolate_cells(

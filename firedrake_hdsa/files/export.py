@@ -47,7 +47,7 @@ if TYPE_CHECKING:
     import pyvista
     import xarray
 
-READ_BACK_TOLERANCE = 1e-5  # of the largest value: some formats keep only six digits
+READ_BACK_TOLERANCE = 1e-5  # of the largest value or coordinate: some formats keep only six digits
 # Writes values under a name to a path.
 Writer: TypeAlias = Callable[[np.ndarray, str, Path], None]
 
@@ -59,15 +59,19 @@ def _bare_points(at: StateData) -> np.ndarray:
     return from_arrays(points, np.zeros(points.shape[:1])).points
 
 
-def _require_read_back(path: Path, values: np.ndarray) -> None:
-    """Writers drop fields, or fail, without a word. Readers may reorder points, and pad vectors."""
+def _placed(points: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """One row for each number in ``values``: its point, and then itself."""
+    return np.c_[points.repeat(values.size // len(points), axis=0), values.ravel()]
+
+
+def _require_read_back(path: Path, points: np.ndarray, values: np.ndarray) -> None:
+    """Writers drop fields, or shuffle them, without a word. Each value is sought at its point."""
     source = file_source(path, format_of(path), False, needs_result=False)
-    stored = [field.load().values.ravel() for field in source.fields(0).values()]
-    written, read = (
-        np.unique(np.concatenate([[0], *arrays]))[:, None] for arrays in ([values.ravel()], stored)
-    )
-    gaps = [tree_of(a).query(b)[0].max() for a, b in ((written, read), (read, written))]
-    if not stored or max(gaps) > READ_BACK_TOLERANCE * np.abs(written).max():
+    stored = [cast(Cells, field.load()) for field in source.fields(0).values()]
+    read = np.vstack([np.empty((0, 4)), *(_placed(item.points, item.values) for item in stored)])
+    sizes = np.repeat([np.abs(array).max() or 1.0 for array in (points, values)], [3, 1])
+    gaps = tree_of(np.nan_to_num(read / sizes)).query(_placed(points, values) / sizes)[0]
+    if gaps.max() > READ_BACK_TOLERANCE:
         raise HDSAError(
             f"The format {path.suffix} cannot hold the field. Pass None as the path, and put the "
             "values that are returned into the solver's input."
@@ -239,7 +243,7 @@ class _Target:
             require("meshio")
             grid = require("pyvista").to_meshio(mesh.cast_to_unstructured_grid())
             grid.write(path, "gmsh22" if path.suffix == ".msh" else None)  # or it is ANSYS's
-        _require_read_back(path, values)
+        _require_read_back(path, self.all_coordinates, values)
 
     def write(self, values: np.ndarray, name: str, path: Path) -> None:
         if path.suffix == ".npy":

@@ -242,6 +242,38 @@ def test_a_format_that_would_drop_the_control(V, tmp_path):
     assert error(as_function(V, tmp_path / "a.msh", name="heat"), exact(V)) < 1e-12
 
 
+@pytest.mark.parametrize("suffix", ["vtu", "vtk", "vtkhdf", "e", "xdmf", "msh", "med", "dat"])
+@pytest.mark.parametrize("cells", [False, True])
+def test_a_control_on_mixed_cells_is_in_its_place_or_refused(V, tmp_path, suffix, cells):
+    """Writers sort the cells by their kind."""
+    points = [[x, y, 0] for y in (0.0, 1.0) for x in (0.0, 0.3, 0.6, 1.0)]
+    corners = [3, 0, 1, 5, 4, 1, 2, 6, 5, 3, 0, 5, 4, 4, 2, 3, 7, 6]
+    at = pyvista.UnstructuredGrid(corners, [5, 9, 5, 9], points)
+    path = tmp_path / f"z.{suffix}"
+    try:
+        write_control(path, exact(V), at=at, cells=cells, name="heat")
+    except HDSAError:
+        assert not suffix.startswith("vt") and not path.exists()
+        return
+    space = FunctionSpace(V.mesh(), "DG", 0) if cells else V
+    write_control(tmp_path / "known.vtu", exact(V), at=at, cells=cells, name="heat")
+    found, known = (as_function(space, p, name="heat") for p in (path, tmp_path / "known.vtu"))
+    assert values(found) == pytest.approx(values(known), abs=1e-6)
+
+
+def test_a_writer_that_shuffles_the_values(V, tmp_path, monkeypatch):
+    save = pyvista.UnstructuredGrid.save
+
+    def shuffling(mesh, path):
+        mesh.point_data["control"] = mesh.point_data["control"][::-1].copy()
+        save(mesh, path)
+
+    monkeypatch.setattr(pyvista.UnstructuredGrid, "save", shuffling)
+    with pytest.raises(HDSAError, match="cannot hold the field"):
+        write_control(tmp_path / "z.vtu", exact(V), at=square())
+    assert not list(tmp_path.iterdir())
+
+
 def test_a_control_at_a_pair_or_a_function(V):
     points = np.array([[0.1, 0.2], [0.5, 0.5], [0.9, 0.1]])
     assert write_control(None, exact(V), at=(points, np.zeros(3))) == pytest.approx([0.7, 0.5, 1.7])
