@@ -23,9 +23,9 @@ INTERVAL_DEVIATIONS = 2.0  # on each side of a prediction: 95%, if the posterior
 SAME_SHAPE_SINE = 0.1  # the sine between two fields: that of a sine arch and its square is 0.2
 # The models' answers to the control may differ by up to this many times as much as their states do.
 MAX_HIDDEN_RATIO = 8.0
-# Of the fall that missing terms promise: its standard deviation, since they may be the wrong ones.
-# It grows as they are fitted to fewer numbers than a whole field gives.
-TERMS_ERROR = 0.15
+# Of the promised fall: its standard deviation from choosing the control where δ̄ flatters it most.
+FALL_ERROR = 0.15
+TERMS_ERROR = 0.35  # the same where missing terms are used, since they may be the wrong ones
 # Without a gain in the posterior, δ may grow as the state to the power of one plus this.
 FASTER_POWER = 1.75
 MAX_EXTRAPOLATION = 3.0  # the effect of missing terms at a new control, over the most at a run
@@ -204,6 +204,14 @@ def _unseen_errors(
     return math.sqrt(variance), math.hypot(math.sqrt(shared), rise)
 
 
+def _fall_error(posterior: ExtendedPosterior) -> float:
+    """As a share of the fall. It grows as terms are fitted to fewer numbers than a field gives."""
+    if not (posterior.terms and posterior.mean.base):
+        return FALL_ERROR
+    sparsity = STATE_MODES / posterior.terms.values if posterior.is_partial else 1.0
+    return max(TERMS_ERROR, FALL_ERROR * math.sqrt(sparsity))
+
+
 def predict(
     problem: CheapProblem, posterior: ExtendedPosterior, z: Vector, start: float | None = None
 ) -> Prediction:
@@ -238,13 +246,9 @@ def predict(
     if not posterior.has_slope:
         faster = _faster_growth(model, state, discrepancy, change)
         drift = max(0.0, model.state_dot(derivatives.state_gradient, faster))
-    if mean.base:
-        start = objective_at_start(problem, posterior) if start is None else start
-        best_known = best_objective(problem, posterior, start)
-        error = TERMS_ERROR
-        if posterior.is_partial and posterior.terms:
-            error *= math.sqrt(max(1.0, STATE_MODES / posterior.terms.values))
-        deviation = math.hypot(deviation, error * (best_known - value))
+    start = objective_at_start(problem, posterior) if start is None else start
+    fall = best_objective(problem, posterior, start) - value
+    deviation = math.hypot(deviation, _fall_error(posterior) * fall)
     return Prediction(value, deviation, rise, drift, shared)
 
 
