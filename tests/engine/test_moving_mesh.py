@@ -17,6 +17,7 @@ from firedrake_hdsa import (
     update_control,
 )
 from firedrake_hdsa.engine.fast import FastLinearisation
+from firedrake_hdsa.engine.steps.expressions import Interpolation
 
 pytestmark = pytest.mark.filterwarnings("error::DeprecationWarning")
 
@@ -174,3 +175,13 @@ def test_the_hessian_of_a_few_numbers_takes_one_product_for_each(pulled_back, mo
         found = hessian.solve(hessian(duct.control(*way)))
         assert [float(number) for number in found] == pytest.approx(way, rel=1e-6)
     assert len(products) <= 2
+
+
+def test_an_interpolation_is_differentiated_once_by_each_number(monkeypatch):
+    duct, assemble, calls = Duct(), Interpolation._assemble, []
+    monkeypatch.setattr(
+        Interpolation, "_assemble", lambda *a, **k: calls.append(k) or assemble(*a, **k)
+    )
+    hessian = ReducedHessian(duct.Jhat, duct.control(0.3, 0.2), engine="fast", check=False)
+    hessian(duct.control(1.0, 2.0))
+    assert sum(map(bool, calls)) == 2  # only a derivative has a direction or a weight

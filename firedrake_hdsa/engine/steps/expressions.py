@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from functools import cache
-from typing import TypeAlias, cast
+from typing import NamedTuple, TypeAlias, cast
 
 import firedrake as fd
 import ufl
@@ -12,7 +12,7 @@ from ufl.core.expr import Expr
 
 from ...fields.linalg import Parameters
 from ...fields.restricted import unrestricted
-from ...fields.vectors import Space, Vector, dot, from_number, is_real, read, write
+from ...fields.vectors import Space, Vector, dot, from_number, is_real, read, total, write
 from ..memory.cache import CacheScope
 from .nodes import Linear, LinearMap
 from .symbolic import Input, Terminal, derivative, fill, space_of, terminals, zero_like
@@ -100,6 +100,16 @@ class SymbolicMap:
         )
 
 
+class _Column(NamedTuple):
+    """A derivative by one number, as the cache keeps it."""
+
+    vector: Vector
+    nbytes: float
+
+    def destroy(self) -> None:
+        """It holds nothing of PETSc's."""
+
+
 class Interpolation(SymbolicMap):
     """``interpolate(expression, space, **options)``, as a function of its `terminals`."""
 
@@ -131,6 +141,40 @@ class Interpolation(SymbolicMap):
 
     def value(self, values: Sequence[Vector]) -> Vector:
         return self._assemble(self._value, values)
+
+    def jacobian(self, i: int, values: Sequence[Vector], scope: CacheScope) -> Linear | None:
+        action = self.jacobian_action(i, values)
+        return self._kept_for_a_number(action, i, None, values, scope)
+
+    def hessian(
+        self, i: int, j: int, values: Sequence[Vector], weight: Vector, scope: CacheScope
+    ) -> Linear | None:
+        action = self.hessian_action(i, j, values, weight)
+        return self._kept_for_a_number(action, j, i, [*values, weight], scope)
+
+    def _kept_for_a_number(
+        self,
+        action: LinearMap | None,
+        source: int,
+        target: int | None,
+        values: Sequence[Vector],
+        scope: CacheScope,
+    ) -> Linear | None:
+        """``action`` on the input ``source``. If that is one number, it is assembled only once."""
+        comm = self.comm
+        space = space_of(self.coefficients[source])
+        if action is None or not (is_real(space) and space.dim() == 1):
+            return action
+
+        def build() -> _Column:
+            vector = action.apply(from_number(comm, 1.0))
+            return _Column(vector, comm.allreduce(vector.nbytes))
+
+        column = scope.keep((self, source, target), values, build)
+        return LinearMap(
+            lambda x: total(comm, x) * column().vector,
+            lambda y: from_number(comm, dot(comm, column().vector, y)),
+        )
 
     def _tangent(self, i: int) -> Assembler | None:
         tangent = derivative(self._expression, self.coefficients[i], self._direction(i))
