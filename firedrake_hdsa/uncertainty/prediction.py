@@ -23,9 +23,12 @@ INTERVAL_DEVIATIONS = 2.0  # on each side of a prediction: 95%, if the posterior
 SAME_SHAPE_SINE = 0.1  # the sine between two fields: that of a sine arch and its square is 0.2
 # The models' answers to the control may differ by up to this many times as much as their states do.
 MAX_HIDDEN_RATIO = 8.0
-# Of the promised fall: its standard deviation from choosing the control where δ̄ flatters it most.
-FALL_ERROR = 0.15
-TERMS_ERROR = 0.35  # the same where missing terms are used, since they may be the wrong ones
+# Of the fall that missing terms promise: its standard deviation, since they may be the wrong ones.
+# It grows as they are fitted to fewer numbers than a whole field gives.
+TERMS_ERROR = 0.15
+# Of any promised fall: the standard deviation of its size, without terms and with them. A search
+# ends where δ̄ flatters the objective most.
+FALL_ERRORS = 0.15, 0.3
 # Without a gain in the posterior, δ may grow as the state to the power of one plus this.
 FASTER_POWER = 1.75
 MAX_EXTRAPOLATION = 3.0  # the effect of missing terms at a new control, over the most at a run
@@ -38,8 +41,8 @@ class Prediction(NamedTuple):
     ξ and η are standard normal. An error d of δ̄ changes J by J_u · d + ½ dᵀ J_uu d, and the second
     term only raises it. ``drift`` is what δ adds if it grows faster than the state.
 
-    ``shared`` is the deviation of an error that the best run's estimated objective has too. It
-    widens the interval, but does not change which of the two is better.
+    ``shared`` is the deviation of errors that the best run's estimated objective has too, or that
+    only scale the fall from it. They widen the interval, but do not change which is better.
     """
 
     value: float
@@ -204,14 +207,6 @@ def _unseen_errors(
     return math.sqrt(variance), math.hypot(math.sqrt(shared), rise)
 
 
-def _fall_error(posterior: ExtendedPosterior) -> float:
-    """As a share of the fall. It grows as terms are fitted to fewer numbers than a field gives."""
-    if not (posterior.terms and posterior.mean.base):
-        return FALL_ERROR
-    sparsity = STATE_MODES / posterior.terms.values if posterior.is_partial else 1.0
-    return max(TERMS_ERROR, FALL_ERROR * math.sqrt(sparsity))
-
-
 def predict(
     problem: CheapProblem, posterior: ExtendedPosterior, z: Vector, start: float | None = None
 ) -> Prediction:
@@ -248,7 +243,10 @@ def predict(
         drift = max(0.0, model.state_dot(derivatives.state_gradient, faster))
     start = objective_at_start(problem, posterior) if start is None else start
     fall = best_objective(problem, posterior, start) - value
-    deviation = math.hypot(deviation, _fall_error(posterior) * fall)
+    if posterior.terms and mean.base:
+        sparsity = max(1.0, STATE_MODES / posterior.terms.values) if posterior.is_partial else 1.0
+        deviation = math.hypot(deviation, TERMS_ERROR * math.sqrt(sparsity) * fall)
+    shared = math.hypot(shared, FALL_ERRORS[bool(mean.base)] * fall)
     return Prediction(value, deviation, rise, drift, shared)
 
 
