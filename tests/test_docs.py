@@ -133,6 +133,7 @@ def demo(name, capfd, monkeypatch):
     return capfd.readouterr().out
 
 
+@pytest.mark.long
 def test_the_heat_demo(capfd, monkeypatch):
     assert 80 < float(re.search(r"gap closed +(\S+)%", demo("heat.py", capfd, monkeypatch))[1]) < 90
 

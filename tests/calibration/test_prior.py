@@ -39,6 +39,7 @@ def covariance(V, gamma, epsilon, robin=False):
     return np.linalg.solve(D, np.linalg.solve(D, M).T) / gamma**2
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("robin", [False, True])
 def test_mixed_space_with_values_for_each_field(robin):
     mesh = UnitSquareMesh(1, 1)
@@ -158,6 +159,7 @@ def default_step(n, dimension, state_unit=1.0, control_unit=1.0, method="linear"
     return np.array([assemble((new - z) / cu * x[0] ** Constant(k) * dx) for k in (0, 2)])
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("dimension", "n"), [(1, 8), (2, 8), (3, 6)])
 def test_the_default_step_does_not_depend_on_the_mesh(dimension, n):
     assert error(default_step(n, dimension), default_step(4 * n, dimension)) < 0.01

@@ -114,6 +114,7 @@ def test_the_posterior_has_them_too(rod):
     assert low < rod.objective(rod.simulator(z), z) < high
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "name, missing, value",
     [

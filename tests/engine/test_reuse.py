@@ -120,6 +120,7 @@ def test_one_krylov_space_serves_all_dampings():
     assert counts[0] > 10 and max(counts[1:]) <= 2
 
 
+@pytest.mark.long
 def test_the_symbolic_work_does_not_grow_with_the_steps():
     """There are three linear solvers, and a nonlinear one for each of two replays."""
 

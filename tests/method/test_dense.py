@@ -183,6 +183,7 @@ def test_samples_of_the_optimum(small, sensitivity, name):
     assert (values(sensitivity.sample(posterior, 1, rng=generator(1))) == samples[0]).all()
 
 
+@pytest.mark.long
 def test_curvature_and_a_custom_metric(small, sensitivity):
     controls, data = design(small, "three")
     settings = {"gamma": 1.5, "epsilon": 0.05, "zeta": 2.0, "metric": sensitivity.hessian}

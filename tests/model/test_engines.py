@@ -87,12 +87,14 @@ class Identity(AbstractExternalOperator):
         return self.argument_slots()[0]
 
 
+@pytest.mark.long
 def test_an_external_operator(V):
     expected, _, optimum = updated(V)
     found, summary, _ = updated(V, cost=lambda z: Identity(z, function_space=V))
     assert error(found, expected, optimum) < 1e-3 and summary.engine == "pyadjoint"
 
 
+@pytest.mark.long
 @pytest.mark.ranks
 def test_a_placeholder_for_data_that_is_set_later(V):
     expected, _, optimum = updated(V, before=lambda z: z + 0.2 * wave(V))
@@ -127,6 +129,7 @@ def test_a_placeholder_for_the_initial_guess(V):
     assert error(*images) < 1e-3
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", ["adjoint_utils.blocks.SubfunctionBlock", "bcs._original_arg"])
 def test_a_firedrake_that_lacks_a_private_name(V, name, monkeypatch):
     def source(z):
@@ -143,6 +146,7 @@ def test_a_firedrake_that_lacks_a_private_name(V, name, monkeypatch):
     assert summary.engine == "pyadjoint" and name.split(".")[-1] in summary.engine_reason
 
 
+@pytest.mark.long
 def test_a_firedrake_that_records_a_solve_as_another_kind_of_block(V, monkeypatch):
     expected, _, optimum = updated(V)
     monkeypatch.setattr(internals, "SolveBlock", type("OldSolveBlock", (), {}))

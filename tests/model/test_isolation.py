@@ -19,7 +19,8 @@ CALLBACKS = [
 
 @pytest.mark.ranks("time_loop.*True")
 @pytest.mark.parametrize(
-    ("annotating", "engine"), [(False, "fast"), (True, "fast"), (True, "pyadjoint")]
+    ("annotating", "engine"),
+    [(False, "fast"), (True, "fast"), pytest.param(True, "pyadjoint", marks=pytest.mark.long)],
 )
 @pytest.mark.parametrize(
     "name", ["nonlinear_with_cross_term", "time_loop_summed_from_initial_condition"]
@@ -142,6 +143,7 @@ def check_memory_over_200_hessian_actions():
     assert later_objects - objects < 100
 
 
+@pytest.mark.long
 def test_memory_stays_flat_over_200_hessian_actions():
     """In a process of its own, because earlier tests move the resident size by megabytes."""
     code = "import model.test_isolation as t; t.check_memory_over_200_hessian_actions()"

@@ -39,6 +39,7 @@ def corrected(Jhat, u, background=0.0, **options):
     return update_control(Jhat, optimum, u, [(optimum, high)], **options), optimum
 
 
+@pytest.mark.long
 @ENGINES
 def test_a_twin_experiment_that_reuses_the_state(V, engine):
     found = []
@@ -52,6 +53,7 @@ def test_a_twin_experiment_that_reuses_the_state(V, engine):
     assert error(found[1][0], *found[0]) < 1e-5
 
 
+@pytest.mark.long
 @ENGINES
 @pytest.mark.parametrize("change", ["another functional", "update", "update alone"])
 def test_data_that_is_replaced_on_the_tape(V, change, engine):

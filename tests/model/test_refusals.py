@@ -251,6 +251,7 @@ ON_RANKS = "a solver's callback", "a forgotten boundary value", "a wrong adjoint
 ON_RANKS += "a placeholder", "a first += on a new Function"
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("optimised", [False, True])
 @pytest.mark.parametrize(
     "name",

@@ -77,6 +77,7 @@ def check_against_differences(script):
 
 
 QUICK = "nonlinear_with_cross_term", "time_loop_summed_from_initial_condition"
+COMMON = "lagrange", "mixed", "coefficient", "dirichlet_data", "point_observations"
 # These number, share or reduce their unknowns in a way of their own.
 ON_RANKS = """point_observations nullspace_and_fieldsplit geometric_multigrid lagrange_multiplier
 dirichlet_component_of_mixed submesh numbers_and_a_field postprocessed point_sources restricted
@@ -84,9 +85,9 @@ solve_in_the_real_space_and_a_cofunctions_action default_missing_value extruded"
 
 
 def marked(name):
-    marks = [pytest.mark.quick] * (name in QUICK) + [pytest.mark.ranks] * (
-        name in (*QUICK, *ON_RANKS)
-    )
+    marks = [pytest.mark.quick] * (name in QUICK)
+    marks += [pytest.mark.long] * (name not in (*QUICK, *COMMON))
+    marks += [pytest.mark.ranks] * (name in (*QUICK, *ON_RANKS))
     return pytest.param(name, marks=marks)
 
 
@@ -104,6 +105,7 @@ def test_update_matches_finite_differences_and_pyadjoint(name):
         assert error(OptimumSensitivity(Jhat, z, state).hessian(direction), expected) < 1e-8
 
 
+@pytest.mark.long
 @pytest.mark.ranks
 def test_mesh_on_another_communicator():
     """Only some of the ranks take part, so any use of COMM_WORLD would hang."""

@@ -105,6 +105,7 @@ def test_a_bare_state_stands_for_each_time_that_it_is_read(pinned, options):
             update_control(Jhat, optimum, u, [(optimum, wrong)])
 
 
+@pytest.mark.long
 def test_the_loop_takes_and_returns_lists_of_steps(pinned, folder):
     loop, optimum, high, _ = pinned
     Jhat, u = recorded(loop)
@@ -123,7 +124,8 @@ SCHEDULES = {
 }
 
 
-@pytest.mark.parametrize("engine", ["fast", pytest.param("pyadjoint", marks=pytest.mark.long)])
+@pytest.mark.long
+@pytest.mark.parametrize("engine", ["fast", "pyadjoint"])
 @pytest.mark.parametrize("name", SCHEDULES)
 def test_a_checkpoint_schedule_changes_nothing(pinned, name, engine, folder):
     plain, optimum, high, expected = pinned

@@ -67,6 +67,7 @@ def risk(terms):
     return sum(terms) + 3 * sum(terms) ** 2 + 5 * terms[0] * terms[-1]
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("gather", [None, risk], ids=["sum", "gathered"])
 def test_an_ensemble_equals_the_same_sum_on_one_tape(members, gather):
     m = Members(gather) if gather else members

@@ -183,9 +183,8 @@ def test_a_wall_that_the_objective_reads_is_as_good_as_the_whole_field():
     assert wall.left(wall.refine(lambda z: wall.probed(z, TOP), 4).control) < 2e-4
 
 
-@pytest.mark.ranks("never")
-@pytest.mark.parametrize("noise", [None])
-def test_with_your_own_prior_it_is_the_dense_posterior_mean(plate, noise):
+@pytest.mark.serial
+def test_with_your_own_prior_it_is_the_dense_posterior_mean(plate):
     """δ = K Hᵀ (H K Hᵀ)⁻¹ y with K = D⁻¹ M D⁻¹, and then the update for a whole field."""
     V, u, v = plate.V, TrialFunction(plate.V), TestFunction(plate.V)
     M, D = dense(u * v * dx), dense((0.1 * inner(grad(u), grad(v)) + u * v) * dx)
@@ -262,6 +261,7 @@ def test_intervals_and_samples_widen_as_a_run_sees_less(plate):
     assert 10 * widths[0] < widths[1] < widths[2] and 10 * spreads[0] < min(spreads[1:])
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("change", [{"scale": 1e3, "zero": 273.15}, {"comm": COMM_SELF}])
 def test_other_units_and_rank_counts_give_the_same_step(plate, change):
     steps = []
@@ -272,6 +272,7 @@ def test_other_units_and_rank_counts_give_the_same_step(plate, change):
     assert error(*map(np.array, steps)) < 0.01
 
 
+@pytest.mark.long
 def test_the_plain_engine_gives_the_same_step(plate):
     run = plate.z, plate.probed(plate.z)
     fast, plain = (plate.update(run, engine=engine) for engine in ("fast", "pyadjoint"))
@@ -376,6 +377,7 @@ def test_an_objective_alone_is_not_spent_on_a_field(plate):
         suggest_control(*plate.low, result.runs)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("kind", ["probes", "times", "number"])
 def test_a_folder_keeps_it_whole(kind, folder):
     study = made({"probes": Plate, "times": Rod, "number": Heaters}[kind])
@@ -395,6 +397,7 @@ def test_a_folder_keeps_it_whole(kind, folder):
     assert study.left(first.control) < 0.5
 
 
+@pytest.mark.long
 def test_pressure_taps_correct_a_velocity_and_one_component_may_be_missing():
     mesh = UnitSquareMesh(5, 5)
     W = VectorFunctionSpace(mesh, "CG", 2) * FunctionSpace(mesh, "CG", 1)

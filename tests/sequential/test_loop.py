@@ -109,6 +109,7 @@ def test_an_erratic_simulator_does_not_lead_it_astray(line, seed):
     assert result.was_run == (achieved == pytest.approx(min(result.objectives), rel=1e-12))
 
 
+@pytest.mark.long
 def test_a_run_that_overshoots_is_recovered_from(line):
     """The simulator answers a change of control more strongly than the model, and nonlinearly."""
     usual = line.solve(line.low[1], False)
