@@ -32,6 +32,7 @@ FALL_ERRORS = 0.15, 0.3
 # Without a gain in the posterior, δ may grow as the state to the power of one plus this.
 FASTER_POWER = 1.75
 MAX_EXTRAPOLATION = 3.0  # the effect of missing terms at a new control, over the most at a run
+EXACT_MISFIT = 1e-3  # of the discrepancy: wrong terms do not fit a whole field so closely
 MIN_OFFSET_RATIO = 4.0  # a state's level over the rest of it, at which the level is an offset
 
 
@@ -167,7 +168,9 @@ def require_support(problem: CheapProblem, posterior: ExtendedPosterior, z: Vect
             "as at any run."
         )
     # Wrong terms can fit the runs at one control. Until there are more, they get a second opinion.
-    if posterior.without_terms and not posterior.has_slope:
+    terms = posterior.terms
+    is_exact = terms and terms.misfit < EXACT_MISFIT and not posterior.is_partial
+    if posterior.without_terms and not (posterior.has_slope or is_exact):
         with closing(CorrectedObjective(problem.point, posterior.without_terms().mean)) as plain:
             rise = plain.value_or_infinity(z) - plain.value(problem.start)
         if rise > 0 and problem.feasible.constraints.are_kept_at_optimum(posterior.mean):

@@ -239,16 +239,17 @@ def test_slow_work_shows_progress_on_a_terminal_alone(is_terminal, monkeypatch):
 def test_memory_stays_flat_over_many_calls_on_two_ranks():
     code = """
 import resource
+from firedrake import COMM_WORLD, PETSc
 from problems import AdvectionDiffusion
 from firedrake_hdsa import update_control
 problem, peaks = AdvectionDiffusion(cells=30), []
 for _ in range(300):
     update_control(*problem.low, [problem.first_run])
     peaks.append(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024)
-print(peaks[-1] - peaks[100])
+PETSc.Sys.Print(COMM_WORLD.allreduce(peaks[-1] - peaks[100], max))
 """
     result = run(sys.executable, "-c", code, ranks=2, cwd=ROOT / "benchmarks")
-    assert max(map(float, result.stdout.split())) < 10  # megabytes
+    assert float(result.stdout) < 10  # megabytes
 
 
 @pytest.mark.launcher
