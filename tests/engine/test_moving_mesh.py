@@ -126,14 +126,14 @@ def test_both_engines_take_the_same_step_and_it_gains(build, move):
     optimum = minimize_control(Jhat, engine="fast")
     numbers = np.array([float(number) for number in optimum])
     _, high, before = script(build, move, numbers, 1.1)
-    runs = [(optimum, Function(u.function_space(), val=high.dat.data_ro_with_halos))]
+    runs = [(optimum, high)]
     fast, plain = (update_control(Jhat, optimum, u, runs, engine=e) for e in ("fast", "pyadjoint"))
     assert error(fast, plain, numbers) < 1e-4
     assert script(build, move, [float(number) for number in fast], 1.1)[2] < before
     own = script(build, move, numbers)[1]
-    assert values(moved_mesh(Jhat, optimum).coordinates) == pytest.approx(
-        values(own.function_space().mesh().coordinates)
-    )
+    meshes = moved_mesh(Jhat, optimum), own.function_space().mesh()
+    found, expected = (np.sort(values(mesh.coordinates)) for mesh in meshes)  # ranks may differ
+    assert found == pytest.approx(expected)
     same = update_control(Jhat, optimum, u, [(optimum, own)], check=False)
     assert [float(number) for number in same] == pytest.approx(numbers, rel=1e-6)
 
