@@ -5,6 +5,7 @@ Usage: notebooks.py [NAME...]
 
 import base64
 import sys
+import tempfile
 from pathlib import Path
 
 import jupytext
@@ -31,6 +32,9 @@ def execute(notebook, source):
     for cell in notebook.cells:
         if cell.cell_type == "code":  # compilers' remarks name local paths
             cell.outputs = [output for output in cell.outputs if output.get("name") != "stderr"]
+        for output in cell.get("outputs", []):
+            if "text" in output:  # so do the lines that say what was read
+                output.text = output.text.replace(tempfile.gettempdir(), "…")
     return notebook
 
 
