@@ -68,6 +68,18 @@ def find_origin(derivatives: Derivatives, scaling: Scaling) -> Origin:
     return Origin(control + amounts @ constants, state, level, nominal_state)
 
 
+def state_at_preferred_zero(derivatives: Derivatives, scaling: Scaling) -> Vector | None:
+    """`Origin.nominal_state` by one solve, if the regularisation prefers zero, as most do."""
+    point = derivatives.point
+    layout = point.model.controls
+    constants = _constants(layout, scaling)
+    held = Derivatives(point, gain=-np.ones(point.model.states.size))
+    change = held.second(point.z * scaling.optimised)
+    slopes = layout.gram(constants, held.gradient - change.gradient)
+    sizes = layout.gram(constants, np.abs(held.gradient))
+    return point.state - change.state if np.all(np.abs(slopes) <= UNDETERMINED * sizes) else None
+
+
 def _constants(layout: Layout, scaling: Scaling) -> Rows:
     """One row for each component of each quantity, which is one on its optimised unknowns."""
     components = np.concatenate([component_numbers(field) for field in layout.fields])

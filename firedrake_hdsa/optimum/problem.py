@@ -12,12 +12,13 @@ from ..constraints.constraints import AnyConstraint, Constraints
 from ..constraints.feasible import FeasibleSet
 from ..fields.layout import PerField
 from ..fields.linalg import Parameters
+from ..fields.vectors import Vector
 from ..hessian.scaling import Scaling
-from ..hessian.solver import HessianSolver
+from ..hessian.solver import SCALING_TOLERANCE, HessianSolver
 from ..model.correction import Correction
 from ..model.objective import Derivatives, Point
 from .damping import CONVERGED_SHAPE_FALL, Convergence
-from .origin import Origin, find_origin
+from .origin import Origin, find_origin, state_at_preferred_zero
 from .quadratic import QuadraticModel
 
 SOLVER_ACCURACY = 1e-7  # of the state: Firedrake's default solvers promise no more
@@ -79,6 +80,16 @@ class CheapProblem:
             model.is_replayed,
             resolution,
         )
+
+    @cached_property
+    def nominal_state(self) -> Vector:
+        """That of the `origin`. The linear update needs no more of it, and this is cheaper."""
+        if "origin" not in vars(self):
+            with self.solver.solving_to(SCALING_TOLERANCE):
+                state = state_at_preferred_zero(self.derivatives, self.scaling)
+            if state is not None:
+                return state
+        return self.origin.nominal_state
 
     @cached_property
     def origin(self) -> Origin:

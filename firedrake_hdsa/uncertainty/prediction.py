@@ -110,7 +110,7 @@ def _hidden_gain(
     can differ by far more than their states do. That counts as far as the change exceeds the answer
     that the run has tested. A discrepancy far larger than the state is a source, and says nothing.
     """
-    response = problem.point.state - problem.origin.nominal_state
+    response = problem.point.state - problem.nominal_state
     size, error, moved, made = squares(problem.derivatives, state, discrepancy, change, response)
     tested = max(made, size / MAX_HIDDEN_RATIO**2, LEAST_SQUARED_NORM)
     untested = max(1 - tested / (moved or tested), 0.0)
@@ -256,7 +256,7 @@ def predict(
 def _without_offset(problem: CheapProblem) -> Vector:
     """The cheap state, less its level in each field that is mostly that level, as kelvin are."""
     model = problem.model
-    level = model.state_geometry.means(problem.origin.nominal_state, on_boundary=True)
+    level = model.state_geometry.means(problem.nominal_state, on_boundary=True)
     grams = model.state_geometry.grams(np.array([level, problem.point.state - level]))
     levels, rests = (model.states.pooled(grams[:, i, i]) for i in (0, 1))
     return problem.point.state - model.states.spread(levels > MIN_OFFSET_RATIO**2 * rests) * level

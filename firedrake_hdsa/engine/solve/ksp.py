@@ -15,6 +15,7 @@ from ..internals import field_hooks, solver_context
 from .settings import DIRECT_PCS, Settings
 
 COSTLY_FACTOR_SIZE = 20_000  # unknowns: below this, the factorisation is a small part of a solve
+MINIMUM_DEGREE_SIZE = 100_000  # unknowns in 2D: up to here, nested dissection costs what it saves
 
 
 @dataclass(frozen=True)
@@ -122,7 +123,13 @@ class FromForms:
         pc.setType("cholesky")
         pc.setFactorSolverType("mumps")
         pc.setFactorSetUpSolverType()
-        pc.getFactorMatrix().setMumpsIcntl(14, 200)  # Firedrake's room for delayed pivots, in %
+        factor = pc.getFactorMatrix()
+        factor.setMumpsIcntl(14, 200)  # Firedrake's room for delayed pivots, in %
+        space = self._assembler.space
+        is_flat = all(part.mesh().topological_dimension <= 2 for part in space)
+        if is_flat and space.dim() <= MINIMUM_DEGREE_SIZE:
+            factor.setMumpsIcntl(7, 0)  # the ordering by minimum degree
+            factor.setMumpsIcntl(12, 1)  # of the matrix's own graph
 
     def context(self) -> AbstractContextManager[object]:
         return solver_context(self._assembler.solver)
