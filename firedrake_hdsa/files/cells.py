@@ -121,7 +121,8 @@ class _Search:
         points = list(map(cell.GetPointId, range(len(weights))))
         # VTK's weights miss a corner at which points coincide, as in Tecplot's triangles.
         candidates = np.vstack([weights, np.eye(len(points))])
-        misses = np.linalg.norm(candidates @ self._mesh.points[points] - self.x[node], axis=1)
+        corners = np.array(list(map(self._mesh.GetPoint, points)))
+        misses = np.linalg.norm(candidates @ corners - self.x[node], axis=1)
         self.weights[node] = points, candidates[misses.argmin()]
 
 
