@@ -46,4 +46,4 @@ docs:
 	$(RUN) --extra docs python3 -m sphinx -W --keep-going -q -c docs -d build/doctrees . build/html
 
 benchmark:
-	$(RUN) python3 benchmarks/run.py $(ARGS)
+	$(DEV) python3 benchmarks/run.py $(ARGS)
