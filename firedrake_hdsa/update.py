@@ -35,7 +35,7 @@ from .uncertainty.diagnosis import (
     is_significant,
     warn_of_no_effect,
 )
-from .uncertainty.prediction import require_support
+from .uncertainty.trust import require_support
 
 METHODS = ("linear", "reoptimize")
 # A run is at the optimum if its control is within the sum of these two.

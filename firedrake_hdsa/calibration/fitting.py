@@ -1,23 +1,30 @@
 """From the runs of a study, whole, partial or failed, to a posterior."""
 
 from collections.abc import Sequence
+from contextlib import closing
 from dataclasses import replace
 from functools import cache, partial
+from itertools import compress
 
 import numpy as np
 
+from ..errors import HDSAError
 from ..fields.layout import PerField
+from ..fields.vectors import Vector
 from ..optimum.problem import CheapProblem
-from ..runs.run import Attempt, Run, common_discrepancies, finished
+from ..runs.run import Attempt, Run, best_run, common_discrepancies, finished
 from ..runs.times import Series
 from ..support.ensemble import failing_together
 from .automatic import automatic_posterior, papers_posterior
 from .completion import Completed, Completion
+from .hyperparameters import RUN_ERROR_VARIANCE, mean_squares, relative
 from .measured import with_measurements
-from .posterior import ExtendedPosterior, condition
+from .posterior import ExtendedPosterior, Rival, condition
 from .prior import ExtendedPrior
 from .terms.learner import Learnt, TermLearner, no_terms
 from .terms.own import GivenTerms
+
+EXACT_MISFIT = 1e-3  # of the discrepancy: wrong terms do not fit a whole field so closely
 
 
 class Fitting:
@@ -50,8 +57,46 @@ class Fitting:
         posterior = self._automatic(attempts, learnt)
         if not learnt.point:
             return posterior
+        rival = Rival(
+            cache(partial(self.without_terms, list(attempts), "")),
+            cache(partial(self._terms_predict_better, finished(attempts), posterior)),
+        )
+        return replace(posterior, rival=rival)
 
-        return replace(posterior, without_terms=cache(partial(self.without_terms, attempts, "")))
+    def _terms_predict_better(self, runs: Sequence[Run], posterior: ExtendedPosterior) -> bool:
+        """Whether terms from the other ``runs`` predict the best one better than no terms do.
+
+        Runs at its control are left out with it. Terms that fit whole fields exactly need no test.
+        """
+        if posterior.terms and posterior.terms.misfit < EXACT_MISFIT and not posterior.is_partial:
+            return True
+        best = runs[best_run(posterior.runs)]
+        is_elsewhere = posterior.distances.local.diagonal() > RUN_ERROR_VARIANCE
+        others = list(compress(runs, is_elsewhere))
+        if not others:
+            return False
+        learnt = self._learner.learn(others)
+        if not learnt.point:
+            return False
+        try:
+            with closing(learnt.point):
+                rivals = self._automatic(others, learnt), self.without_terms(others, "")
+                errors = np.array([self._error_at(best, rival) for rival in rivals])
+        except HDSAError:  # the corrected equation has no solution at the best run
+            return False
+        model = self._problem.model
+        grams = model.state_geometry.grams(errors)
+        with_terms, without = relative(grams, mean_squares(grams), model.members).diagonal()
+        return bool(with_terms < without)
+
+    def _error_at(self, run: Run, posterior: ExtendedPosterior) -> Vector:
+        """Of the state that ``posterior`` predicts, in the fields that the objective reads."""
+        problem = self._problem
+        mean = posterior.mean
+        state = (mean.base or problem.point).state_at(run.control)
+        predicted = state + mean.at(run.control, state)
+        (completed,) = self._completion.completed([run], predicted[None]).runs
+        return problem.model.states.spread(problem.derivatives.reads) * completed.discrepancy
 
     def without_terms(self, attempts: Sequence[Attempt], reason: str) -> ExtendedPosterior:
         return self._automatic(attempts, no_terms(self.completed(attempts), reason))

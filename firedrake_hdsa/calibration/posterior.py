@@ -39,6 +39,17 @@ class Measured:
 
 
 @dataclass(frozen=True)
+class Rival:
+    """The ``posterior`` without missing terms, and whether the terms have predicted better.
+
+    Each takes a further fit, which is made when it is first asked for.
+    """
+
+    posterior: Callable[[], "ExtendedPosterior"]
+    is_beaten: Callable[[], bool]
+
+
+@dataclass(frozen=True)
 class ExtendedPosterior:
     """The gain ρ is inferred first. The paper's posterior then fits the rest, which ρ leaves."""
 
@@ -58,14 +69,14 @@ class ExtendedPosterior:
     explained: Rows | float = 0.0  # the part of the runs' discrepancies that the terms took
     attempts: Sequence[Attempt] = ()  # the completed runs and the failed ones, if they are known
     unseen: Rows | None = None  # as in `Completed`
-    without_terms: Callable[[], "ExtendedPosterior"] | None = None  # if this one has some
+    rival: Rival | None = None  # if this one has missing terms
 
     def fall_back(self, error: HDSAError) -> "ExtendedPosterior":
         """The posterior to use after a search has failed on this one. Without terms, none is."""
-        if not self.without_terms:
+        if not self.rival:
             raise error
-        plain = self.without_terms()
-        reason = f"The corrected equation fails on the way to its optimum. {error}"
+        plain = self.rival.posterior()
+        reason = f"They were dropped on the way to the corrected equation's optimum. {error}"
         return replace(plain, terms=no_terms(Completed(plain.runs), reason))
 
     @property

@@ -16,7 +16,8 @@ from ..model.objective import Derivatives, Point
 from ..optimum.problem import CheapProblem
 from ..optimum.reoptimize import reoptimize
 from ..runs.run import LIMIT_TOLERANCE, Run
-from ..uncertainty.prediction import mean_rise, require_support
+from ..uncertainty.prediction import mean_rise
+from ..uncertainty.trust import require_support
 
 # docs/results.md shows what these gain. Lengths are in the prior's metric Q.
 RISK_WEIGHT = 2.0  # times the unknown slopes' mean loss

@@ -12,7 +12,6 @@ from ..calibration.hyperparameters import LEAST_SQUARED_NORM
 from ..calibration.posterior import ExtendedPosterior
 from ..calibration.response import source_reach
 from ..calibration.terms.modes import STATE_MODES
-from ..errors import HDSAError
 from ..fields.vectors import Vector
 from ..model.corrected import CorrectedObjective
 from ..model.objective import Derivatives, Model
@@ -31,8 +30,6 @@ TERMS_ERROR = 0.15
 FALL_ERRORS = 0.15, 0.3
 # Without a gain in the posterior, δ may grow as the state to the power of one plus this.
 FASTER_POWER = 1.75
-MAX_EXTRAPOLATION = 3.0  # the effect of missing terms at a new control, over the most at a run
-EXACT_MISFIT = 1e-3  # of the discrepancy: wrong terms do not fit a whole field so closely
 MIN_OFFSET_RATIO = 4.0  # a state's level over the rest of it, at which the level is an offset
 
 
@@ -150,31 +147,6 @@ def best_objective(problem: CheapProblem, posterior: ExtendedPosterior, start: f
         if is_feasible(problem, posterior.controls[index]):
             return float(value)
     return start
-
-
-def require_support(problem: CheapProblem, posterior: ExtendedPosterior, z: Vector) -> None:
-    """Refuse missing terms that lead to ``z``, if the runs have not tested what they do there."""
-    base = posterior.mean.base
-    if not base:
-        return
-    effect = base.state_at(z) - problem.point.state_at(z)
-    state = problem.point.state - problem.origin.level
-    _, _, claimed, *seen = squares(
-        problem.derivatives, state, effect, effect, *np.array(posterior.explained)
-    )
-    if claimed > MAX_EXTRAPOLATION**2 * max(seen):
-        raise HDSAError(
-            f"The terms change the state there {math.sqrt(claimed / max(seen)):.0f} times as much "
-            "as at any run."
-        )
-    # Wrong terms can fit the runs at one control. Until there are more, they get a second opinion.
-    terms = posterior.terms
-    is_exact = terms and terms.misfit < EXACT_MISFIT and not posterior.is_partial
-    if posterior.without_terms and not (posterior.has_slope or is_exact):
-        with closing(CorrectedObjective(problem.point, posterior.without_terms().mean)) as plain:
-            rise = plain.value_or_infinity(z) - plain.value(problem.start)
-        if rise > 0 and problem.feasible.constraints.are_kept_at_optimum(posterior.mean):
-            raise HDSAError("Without the terms it is a loss, and no second run has tested them.")
 
 
 def is_held(problem: CheapProblem) -> bool:
