@@ -16,6 +16,7 @@ from beyond import BEYOND
 from dense import Pair, csr, minimum, put
 from firedrake import *
 from further import FURTHER
+from harder import HARDER
 from pairs import MISLEADING, TUNED
 from unseen import LOCAL, NOT_LOCAL
 
@@ -218,7 +219,7 @@ def report(title, results):
 
 
 UNSEEN = LOCAL + NOT_LOCAL
-SEEN = TUNED + MISLEADING + FURTHER + BEYOND
+SEEN = TUNED + MISLEADING + FURTHER + BEYOND + HARDER
 
 if __name__ == "__main__":
     np.set_printoptions(precision=2, suppress=True, linewidth=150)

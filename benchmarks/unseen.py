@@ -1,7 +1,6 @@
 """Pairs that had no part in choosing any default or threshold. Keep it so, or write new ones.
 
-The first six lack local physics, though not exactly a term of the package. The others lack
-something that no local term describes.
+The first six lack local physics. The others lack something that no local term describes.
 """
 
 from dense import Pair
@@ -9,191 +8,185 @@ from firedrake import *
 from pairs import Hill, coupled, fixed, flux, scalar
 
 
-class Rockfill(Pair):
-    """Water seeps through coarse rock, fast enough for the drag to outgrow Darcy's law."""
+class Cable(Pair):
+    """A cable is drawn through the heater, and its resistance adds heat where it is hot."""
+
+    beta = 1e-3
+
+    def target(self, x, y):
+        return x * (1.4 - 0.5 * cos(2 * pi * y))
+
+    def equation(self, mesh, z, high):
+        V, u, v, x, y = scalar(mesh)
+        F = 0.4 * flux(u, v) + (2 * u - z) * v
+        if high:
+            F += (1.2 * u.dx(0) - 0.5 * u**2) * v
+        return F * dx(degree=3) + 0.5 * u * v * ds, u, [DirichletBC(V, 0, 1)]
+
+
+class Brake(Pair):
+    """A disc turns under its pad, and the wind cools one side of it more."""
 
     beta = 5e-4
 
     def target(self, x, y):
-        return 1 - x + 0.6 * x * (1 - x) * (1 + 2 * y)
+        return 0.6 + exp(-8 * ((x - 0.7) ** 2 + (y - 0.5) ** 2))
 
     def equation(self, mesh, z, high):
         V, u, v, x, y = scalar(mesh)
-        k = 2 / (1 + sqrt(1 + 3 * sqrt(flux(u, u) + 0.01))) if high else 0.75
-        return (k * flux(u, v) - z * v) * dx(degree=2), u, [DirichletBC(V, 1 - x, (1, 2))]
+        turning = 3 * ((x - 0.5) * u.dx(1) - (y - 0.5) * u.dx(0)) if high else 0
+        loss = 0.6 + 1.6 * y**2 if high else 1
+        return (0.3 * flux(u, v) + (turning - z) * v) * dx + loss * u * v * ds, u, []
 
 
-class Dryer(Pair):
-    """Moisture diffuses faster where the board is wet, and its face evaporates unevenly."""
-
-    beta = 1e-3
-
-    def target(self, x, y):
-        return 1 - 0.6 * y * y + 0.2 * cos(pi * x) * y
-
-    def equation(self, mesh, z, high):
-        V, u, v, x, y = scalar(mesh)
-        k, loss = (
-            (0.4 + 0.8 * u**2, (3 - 1.5 * x) * u * sqrt(0.1 + u**2)) if high else (0.9, 1.6 * u)
-        )
-        return (k * flux(u, v) - z * v) * dx(degree=3) + loss * v * ds(4, degree=4), u, []
-
-
-class River(Pair):
-    """A pollutant meanders, disperses along the flow, and decays at second order."""
+class Settler(Pair):
+    """Particles sink, more slowly where they crowd, and are modelled as sinking alike."""
 
     beta = 2e-3
 
     def target(self, x, y):
-        return x * (0.6 + 0.6 * sin(pi * y))
+        return (1 - y) * (0.5 + 0.3 * sin(pi * x)) + 0.1
 
     def equation(self, mesh, z, high):
         V, u, v, x, y = scalar(mesh)
-        flow = as_vector([1, 0.5 * cos(pi * x) * sin(pi * y) if high else 0])
-        F = 0.08 * flux(u, v) + (dot(flow, grad(u)) + (1.5 * u**2 if high else u) - z) * v
-        if high:
-            F += 0.06 * dot(flow, grad(u)) * dot(flow, grad(v))
-        return F * dx(degree=4), u, [DirichletBC(V, 0, 1)]
+        sinking = 0.9 * u * exp(-1.5 * u) if high else 0.4 * u
+        F = 0.12 * flux(u, v) + sinking * v.dx(1) + (u - z) * v
+        return F * dx(degree=3) + 0.5 * u * v * ds(3), u, []
 
 
-class Drum(Hill):
-    """A membrane stiffens as it stretches, and rests on a cushion that hardens."""
+class Chiller(Hill):
+    """An actuator works less well where it has already done much."""
 
-    beta = 1e-4
+    beta = 2e-4
 
     def equation(self, mesh, z, high):
         V, u, v, x, y = scalar(mesh)
-        tension, cushion = (0.8 + 0.04 * flux(u, u), 3 * u * exp(0.8 * u)) if high else (1, 4 * u)
-        return (tension * flux(u, v) + (cushion - z) * v) * dx(degree=3), u, fixed(V)
+        efficiency = 1.15 - 0.45 * u if high else 1
+        return (flux(u, v) - efficiency * z * v) * dx(degree=3), u, fixed(V)
 
 
-class Masonry(Pair):
-    """A wall is stiffer along its courses, and its mortar softens in shear."""
+class Gasket(Pair):
+    """A seal is harder to compress than was thought, and is glued to a backing that stiffens."""
 
-    beta, space = 3e-3, staticmethod(VectorFunctionSpace)
+    beta, space = 2e-3, staticmethod(VectorFunctionSpace)
 
     def target(self, x, y):
-        return as_vector([0.12 * y * (1 + x), 0.06 * y * cos(pi * x)])
+        return as_vector([0.15 * x * (1 - 0.8 * y), 0.1 * x * x])
 
     def equation(self, mesh, z, high):
         V = VectorFunctionSpace(mesh, "CG", 1)
         u, v = Function(V), TestFunction(V)
-        E, D = sym(grad(u)), sym(grad(v))
-        F = 2 * inner(E, D) + tr(E) * tr(D) - inner(z, v)
-        if high:
-            F += (
-                1.5 * E[0, 0] * D[0, 0]
-                - 4 * (1 - 1 / sqrt(1 + 60 * E[0, 1] ** 2)) * E[0, 1] * D[0, 1]
-            )
-        return F * dx(degree=2), u, [DirichletBC(V, 0, 3)]
+        bulk, backing = (2.5, 0.3 + 30 * inner(u, u)) if high else (1, 0.5)
+        F = 2 * inner(sym(grad(u)), grad(v)) + bulk * div(u) * div(v) + inner(backing * u - z, v)
+        return F * dx(degree=4), u, [DirichletBC(V, 0, 1)]
 
 
-class Kiln(Pair):
-    """A tile radiates from its face, more at the kiln's open end, and is modelled as convecting."""
+class Permafrost(Pair):
+    """The ground conducts twice as well where it is frozen."""
 
     beta = 1e-3
 
     def target(self, x, y):
-        return 1 + 0.25 * sin(pi * x) * (1 - y)
+        return y - 0.5 + 0.8 * y * (1 - y) * cos(pi * x)
 
     def equation(self, mesh, z, high):
         V, u, v, x, y = scalar(mesh)
-        u.assign(1)
-        loss = (1 + x * x) * (u**4 - 0.1) + u if high else 2.6 * u
-        return (0.15 * flux(u, v) + (loss - z) * v) * dx(degree=4) + 0.2 * u * v * ds, u, []
+        k = 0.75 - 0.25 * tanh(6 * u) if high else 0.75
+        return (k * flux(u, v) - z * v) * dx(degree=4), u, [DirichletBC(V, y - 0.5, (3, 4))]
 
 
-class Foil(Hill):
-    """Non-local: a sheet resists bending, which a membrane does not."""
+class Casing(Pair):
+    """Non-local: a metal casing carries heat from one wall to another."""
 
-    beta = 1e-4
+    beta = 1e-3
+
+    def target(self, x, y):
+        return 0.4 + x * x + 0.3 * sin(pi * y)
+
+    def equation(self, mesh, z, high):
+        if not high:
+            V, u, v, x, y = scalar(mesh)
+            return (0.5 * flux(u, v) - z * v) * dx + 0.8 * u * v * ds, u, []
+        W, w, (u, c), (v, r), x, y = coupled(mesh, 2)
+        inside = 0.5 * flux(u, v) - z * v + 3 * flux(c, r) + 5 * c * r
+        return inside * dx + 2 * (u - c) * (v - r) * ds, w, []
+
+
+class Ions(Hill):
+    """Non-local: charges drift apart in their own electric field."""
+
+    beta = 2e-4
 
     def equation(self, mesh, z, high):
         if not high:
             V, u, v, x, y = scalar(mesh)
             return (flux(u, v) - z * v) * dx, u, fixed(V)
-        W, w, (u, m), (v, r), x, y = coupled(mesh, 2)
-        F = 0.9 * flux(u, v) + 0.012 * flux(m, v) - z * v + flux(u, r) - m * r
-        return F * dx, w, [*fixed(W.sub(0)), DirichletBC(W.sub(1), 0, (1, 2))]
+        W, w, (u, p), (v, r), x, y = coupled(mesh, 2)
+        F = flux(u, v) + u * flux(p, v) - z * v + flux(p, r) - 12 * u * r
+        return F * dx(degree=3), w, [*fixed(W.sub(0)), DirichletBC(W.sub(1), 0, (1, 3))]
 
 
-class Grazers(Pair):
-    """A hidden second field: animals follow the crop, and eat it."""
+class Biofilm(Pair):
+    """A hidden second field: the culture makes an acid, which washes downstream and kills it."""
 
     beta = 2e-3
 
     def target(self, x, y):
-        return 0.7 + 0.5 * x * sin(pi * y)
+        return 0.5 + 0.6 * y * sin(pi * x)
 
     def equation(self, mesh, z, high):
         if not high:
             V, u, v, x, y = scalar(mesh)
-            return (0.1 * flux(u, v) + (2 * u - z) * v) * dx, u, []
-        W, w, (u, g), (v, r), x, y = coupled(mesh, 2)
-        F = 0.1 * flux(u, v) + ((1 + 2 * g) * u - z) * v + 0.3 * flux(g, r) + 2 * (g - u) * r
+            return (0.15 * flux(u, v) + (1.8 * u - z) * v) * dx, u, []
+        W, w, (u, a), (v, r), x, y = coupled(mesh, 2)
+        F = 0.15 * flux(u, v) + ((1 + 3 * a) * u - z) * v + 0.05 * flux(a, r) + (a.dx(0) - u) * r
         return F * dx(degree=3), w, [DirichletBC(W.sub(1), 0, 1)]
 
 
-class Busbar(Hill):
-    """A hidden second field: a current heats the bar, and avoids where it is hot."""
+class Felt(Hill):
+    """A rough coefficient: the density of a mat varies on several scales."""
 
     beta = 2e-4
 
     def equation(self, mesh, z, high):
-        if not high:
-            V, u, v, x, y = scalar(mesh)
-            return (flux(u, v) - (6 + z) * v) * dx, u, fixed(V)
-        W, w, (u, p), (v, r), x, y = coupled(mesh, 2)
-        conductivity = 1 / (1 + 1.5 * u**2)
-        F = flux(u, v) - (8 * conductivity * flux(p, p) + z) * v + conductivity * flux(p, r)
-        return F * dx(degree=3), w, [*fixed(W.sub(0)), DirichletBC(W.sub(1), x, (1, 2))]
+        V, u, v, x, y = scalar(mesh)
+        lumps = sin(7 * x + 3 * y) * cos(9 * y - 2 * x) + 0.7 * sin(19 * x - 11 * y)
+        k = exp(0.7 * lumps) if high else 1
+        return (k * flux(u, v) - z * v) * dx(degree=4), u, fixed(V)
 
 
-class Rivets(Pair):
-    """A rough coefficient: a plate loses its heat through rows of rivets, and not evenly."""
+class Wires(Pair):
+    """A rough coefficient: the heat comes from wires, which lie closer together at one side."""
 
     beta = 1e-3
 
     def target(self, x, y):
-        return 0.5 + 0.7 * y * (1.5 - x)
+        return 0.8 + 0.4 * cos(pi * y) * x
 
     def equation(self, mesh, z, high):
         V, u, v, x, y = scalar(mesh)
-        loss = 22 * (sin(3 * pi * x) * sin(4 * pi * y)) ** 6 * (0.5 + x) if high else 3
-        return (0.3 * flux(u, v) + (loss * u - z) * v) * dx(degree=6), u, []
+        share = (2 + 1.5 * x) * sin(3 * pi * x * (1 + x)) ** 4 if high else 1
+        return (0.2 * flux(u, v) + (u - share * z) * v) * dx(degree=6) + 0.4 * u * v * ds, u, []
 
 
-class Seam(Hill):
-    """A rough coefficient: a thin, slanting seam insulates."""
+class Bracket(Pair):
+    """Only a finer mesh: the cheap one is too stiff in bending."""
 
-    beta = 2e-4
-
-    def equation(self, mesh, z, high):
-        V, u, v, x, y = scalar(mesh)
-        k = 1 - 0.85 * exp(-(((x - 0.3 - 0.2 * y) / 0.05) ** 2)) if high else 0.9
-        return (k * flux(u, v) - z * v) * dx(degree=4), u, fixed(V)
-
-
-class Skin(Pair):
-    """Only a finer mesh: the cheap one is too coarse for a reaction's boundary layer."""
-
-    beta = 2e-5
+    beta, space = 1.0, staticmethod(VectorFunctionSpace)
 
     def mesh(self, refinement):
-        cells = 7 if refinement == 1 else 28
-        return UnitSquareMesh(cells, cells, comm=COMM_SELF)
+        cells = 3 if refinement == 1 else 9
+        return RectangleMesh(3 * cells, cells, 1.0, 0.3, comm=COMM_SELF)
 
     def target(self, x, y):
-        return 0.8 * y * (1 + 0.5 * cos(2 * pi * x))
+        return as_vector([0, 0.1 * x * x * (2 - x)])
 
     def equation(self, mesh, z, high):
-        V, u, v, x, y = scalar(mesh)
-        return (
-            (flux(u, v) + (120 * u - z) * v) * dx,
-            u,
-            [DirichletBC(V, 1, 1), DirichletBC(V, 0, 3)],
-        )
+        V = VectorFunctionSpace(mesh, "CG", 1)
+        u, v = Function(V), TestFunction(V)
+        F = 2 * inner(sym(grad(u)), grad(v)) + 3 * div(u) * div(v) - inner(z, v)
+        return F * dx, u, [DirichletBC(V, 0, 1)]
 
 
-LOCAL = [Rockfill, Dryer, River, Drum, Masonry, Kiln]
-NOT_LOCAL = [Foil, Grazers, Busbar, Rivets, Seam, Skin]
+LOCAL = [Cable, Brake, Settler, Chiller, Gasket, Permafrost]
+NOT_LOCAL = [Casing, Ions, Biofilm, Felt, Wires, Bracket]

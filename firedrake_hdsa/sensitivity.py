@@ -33,6 +33,7 @@ from .summary import Summary, summarise
 from .support.docstrings import described
 from .support.reporting import stage
 from .uncertainty.samples import sample_optima
+from .uncertainty.trust import supported
 from .update import METHODS, corrected_optimum
 
 
@@ -276,7 +277,8 @@ class OptimumSensitivity:
             On a tape of its own, with a gradient and a Hessian. It includes ``Jhat.scale``.
         """
         problem = self._problem
-        objective = CorrectedObjective(problem.point, unwrap_posterior(posterior, self._study).mean)
+        used = supported(problem, unwrap_posterior(posterior, self._study))
+        objective = CorrectedObjective(problem.point, used.mean)
         problem.warn_of_gradient()
         return as_reduced_functional(
             objective,

@@ -21,9 +21,32 @@ from ..optimum.quadratic import TruncatedModel
 from ..optimum.reoptimize import reoptimize
 from ..support.reporting import progress_bar
 from .diagnosis import check_zero
+from .trust import supported
 
 
 def sample_optima(
+    problem: CheapProblem,
+    source: ExtendedPrior | ExtendedPosterior,
+    count: int,
+    rng: np.random.Generator | None,
+    rank: int | None,
+    method: str,
+) -> list[Vector]:
+    """Until missing terms have predicted a run, every second sample is drawn without them."""
+    sampled = partial(_sampled, problem, rng=rng, rank=rank, method=method)
+    if isinstance(source, ExtendedPrior):
+        return sampled(source, count)
+    posterior = supported(problem, source)
+    rival = posterior.rival
+    if not rival or count < 2 or rival.is_beaten():
+        return sampled(posterior, count)
+    samples = sampled(posterior, count - count // 2)
+    for number, sample in enumerate(sampled(rival.posterior(), count // 2)):
+        samples.insert(2 * number + 1, sample)
+    return samples
+
+
+def _sampled(
     problem: CheapProblem,
     source: ExtendedPrior | ExtendedPosterior,
     count: int,

@@ -10,6 +10,7 @@ from ..errors import HDSAError
 from ..fields.vectors import Vector
 from ..model.corrected import CorrectedObjective
 from ..optimum.problem import SOLVER_ACCURACY, CheapProblem
+from ..optimum.reoptimize import reoptimize
 from ..runs.run import LIMIT_TOLERANCE, best_run
 from .prediction import is_feasible, squares
 
@@ -43,6 +44,17 @@ def require_support(problem: CheapProblem, posterior: ExtendedPosterior, z: Vect
             "Without the terms it is a loss, and they have predicted no run that they were not "
             "fitted to."
         )
+
+
+def supported(problem: CheapProblem, posterior: ExtendedPosterior) -> ExtendedPosterior:
+    """The posterior that an update would use: this one, or else the one without its terms."""
+    if posterior.rival:
+        try:
+            found = reoptimize(problem, posterior.mean, problem.convergence.penalty, rough=True)
+            require_support(problem, posterior, found.control)
+        except HDSAError as error:
+            return posterior.fall_back(error)
+    return posterior
 
 
 def _expects_loss(problem: CheapProblem, posterior: ExtendedPosterior, z: Vector) -> bool:

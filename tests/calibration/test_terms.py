@@ -324,3 +324,29 @@ def test_terms_from_the_optimum_are_kept_if_they_predict_a_far_run():
     far = Function(rod.V).interpolate(rod.z + 1.5 * cos(5 * rod.x[0]))
     z, terms = rod.corrected([*rod.runs, (far, rod.simulator(far))])
     assert terms.found[0].names[0] == "advection" and rod.miss(z) < 0.1
+
+
+class RoughRod(Rod):
+    """Its conductivity ripples too, so that the draught alone fits no run exactly."""
+
+    def __init__(self):
+        super().__init__(
+            lambda u, v, x: draught(u, v, x) + 0.1 * sin(40 * x) * u.dx(0) * v.dx(0) * dx(degree=4)
+        )
+
+
+@pytest.mark.long
+@pytest.mark.ranks
+@pytest.mark.parametrize("kind", [RoughRod, Heating])
+def test_samples_trust_terms_that_have_predicted_a_run(kind):
+    study = kind()
+    z = study.corrected()[0]
+    sensitivity = OptimumSensitivity(*study.cheap)
+
+    def farthest(runs):
+        rng = RandomGenerator(PCG64(seed=1))
+        samples = sensitivity.sample(sensitivity.posterior(runs), 6, rng=rng)
+        return max(map(study.miss, samples))
+
+    assert farthest([*study.runs, (z, study.simulator(z))]) < 0.1
+    assert farthest(study.runs) > 0.2

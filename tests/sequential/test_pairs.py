@@ -2,14 +2,16 @@
 
 import numpy as np
 import pytest
+from beyond import Counterflow
 from convergence import mean, one_run, refined, rounds_of, uncertainty
 from firedrake import *
 from firedrake.adjoint import *
 from further import Cell, Soil
+from harder import Foil
 from helpers import recording
-from pairs import TESTED
+from pairs import TESTED, Film
 
-from firedrake_hdsa import HDSAWarning, refine_control, update_control
+from firedrake_hdsa import HDSAWarning, OptimumSensitivity, refine_control, update_control
 
 
 @pytest.mark.long
@@ -64,9 +66,49 @@ def test_boundary_control_of_the_models_own_energy():
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("kind, rounds", [(Soil, 2), (Cell, 1)])
-def test_terms_that_only_mimic_the_physics_are_not_followed(kind, rounds):
-    """Those for `Soil` cancel each other, and those for `Cell` ask for a step that loses."""
+@pytest.mark.parametrize(
+    "kind, rounds, simulator",
+    [
+        (Soil, 2, "simulator"),
+        (Cell, 1, "simulator"),
+        (Cell, 1, "adjoint_simulator"),
+        (Foil, 3, "simulator"),
+    ],
+)
+def test_terms_that_only_mimic_the_physics_are_not_followed(kind, rounds, simulator):
+    """Those for `Soil` cancel each other. The others fit the runs, and lead to a loss."""
     pair = kind()
-    with_terms, without = (rounds_of(pair, rounds=rounds, terms=t)[0, -1] for t in (True, False))
+    with_terms, without = (
+        rounds_of(pair, getattr(pair, simulator), rounds, terms=t)[0, -1] for t in (True, False)
+    )
     assert with_terms < min(100, 1.5 * without)
+
+
+@pytest.mark.long
+def test_terms_that_have_predicted_a_run_overrule_the_posterior_without_them():
+    """That one expects a loss from the right step, and its own step loses."""
+    pair = Film()
+    assert refined(pair, rounds=2)[-1] < 5
+
+
+@pytest.mark.long
+def test_samples_and_the_functional_drop_the_terms_that_the_update_drops():
+    pair = Cell()
+    sensitivity = OptimumSensitivity(*pair.taped)
+    runs = [(pair.taped[1], pair.simulator(pair.taped[1]))]
+    posteriors = [sensitivity.posterior(runs, terms=terms) for terms in (True, False)]
+    z = sensitivity.update(posteriors[1], method="reoptimize")
+    first, second = (sensitivity.corrected_functional(posterior)(z) for posterior in posteriors)
+    assert first == pytest.approx(second, rel=1e-8)
+    (first,), (second,) = (
+        sensitivity.sample(posterior, 1, rng=RandomGenerator(PCG64(seed=0, comm=z.comm)))
+        for posterior in posteriors
+    )
+    assert errornorm(first, second) < 1e-3 * errornorm(first, z)
+
+
+@pytest.mark.long
+def test_samples_doubt_terms_that_have_predicted_no_run():
+    """One run fits a source in place of the coolant, and leaves a tenth of the gap."""
+    spread = uncertainty(Counterflow(), counts=[1], samples=10)[0, 0]
+    assert 0.4 < spread < 4
