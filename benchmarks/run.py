@@ -50,6 +50,7 @@ def loops():
     water = measure("shallow_water", 40)
     for name in ("update", "suggest", "without terms"):
         ratio(f"{name} / Jhat with its gradient", water[name], water["Jhat and gradient"])
+    ratio("from two runs / without terms", water["from two runs"], water["from two without terms"])
     short, long = (measure("long_loop", steps) for steps in (200, 2000))
     for name in long:
         ratio(f"growth of {name}", long[name], short[name])

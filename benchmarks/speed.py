@@ -184,8 +184,11 @@ def shallow_water(steps):
     with set_working_tape(Jhat.tape):
         result = {"Jhat and gradient": timed(lambda: (Jhat(z), Jhat.derivative()), 2)[0]}
     result["update"] = timed(lambda: update_control(*arguments), 2)[0]
-    result["suggest"] = timed(lambda: suggest_control(*arguments), 2)[0]
+    result["suggest"], second = timed(lambda: suggest_control(*arguments), 2)
     result["without terms"] = timed(lambda: suggest_control(*arguments, terms=False), 2)[0]
+    arguments = *problem.low, [problem.first_run, (second, problem.high_fidelity(second))]
+    result["from two runs"] = timed(lambda: suggest_control(*arguments))[0]
+    result["from two without terms"] = timed(lambda: suggest_control(*arguments, terms=False))[0]
     return result
 
 

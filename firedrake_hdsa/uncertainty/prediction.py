@@ -25,9 +25,10 @@ MAX_HIDDEN_RATIO = 8.0
 # Of the fall that missing terms promise: its standard deviation, since they may be the wrong ones.
 # It grows as they are fitted to fewer numbers than a whole field gives.
 TERMS_ERROR = 0.15
-# Of any promised fall: the standard deviation of its size, without terms and with them. A search
-# ends where δ̄ flatters the objective most.
-FALL_ERRORS = 0.15, 0.3
+# Of any promised fall: the standard deviation of its size. A search ends where δ̄ flatters the
+# objective most.
+FIRST_FALL_ERRORS = 0.15, 0.3  # after one run, without terms and with them
+LATER_FALL_ERROR = 0.5  # what is then left to gain lies mostly where no run has been
 # Without a gain in the posterior, δ may grow as the state to the power of one plus this.
 FASTER_POWER = 1.75
 MIN_OFFSET_RATIO = 4.0  # a state's level over the rest of it, at which the level is an offset
@@ -221,7 +222,9 @@ def predict(
     if posterior.terms and mean.base:
         sparsity = max(1.0, STATE_MODES / posterior.terms.values) if posterior.is_partial else 1.0
         deviation = math.hypot(deviation, TERMS_ERROR * math.sqrt(sparsity) * fall)
-    shared = math.hypot(shared, FALL_ERRORS[bool(mean.base)] * fall)
+    is_first = len(posterior.controls) == 1
+    fall_error = FIRST_FALL_ERRORS[bool(mean.base)] if is_first else LATER_FALL_ERROR
+    shared = math.hypot(shared, fall_error * fall)
     return Prediction(value, deviation, rise, drift, shared)
 
 
