@@ -393,6 +393,13 @@ def test_two_jobs_that_finish_together_both_keep_their_runs(line, folder, monkey
     assert [error(z, c) for (z, _), c in zip(runs, controls[::-1])] == [0, 0]
 
 
+def from_left(function):
+    """Its values along the line. Two equal meshes may be shared out differently among the ranks."""
+    V = function.function_space()
+    (x,) = SpatialCoordinate(V.mesh())
+    return values(function)[np.argsort(values(Function(V).interpolate(x)))]
+
+
 @pytest.mark.ranks
 def test_a_queue_from_separate_scripts(line, folder):
     def script():
@@ -409,10 +416,9 @@ def test_a_queue_from_separate_scripts(line, folder):
         *line.low, lambda zs: list(map(line.high_fidelity, zs)), budget=2, batch=2
     )
     assert not queue.pending()
-    assert (
-        error(suggest_control(*problem.low, queue.runs()), suggest_control(*line.low, batch.runs))
-        < 1e-9
-    )
+    found = suggest_control(*problem.low, queue.runs())
+    expected = suggest_control(*line.low, batch.runs)
+    assert error(from_left(found), from_left(expected)) < 1e-9
     doubled = combine((2, queue.runs()[0][1]))
     assert queue.add(0, doubled) == 0 and error(queue.runs()[0][1], doubled) < 1e-12
     with pytest.raises(HDSAError, match="no control with the number 7"):
