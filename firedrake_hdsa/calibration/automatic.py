@@ -44,7 +44,7 @@ def _family(model: Model, centre: Vector, metric: CustomMetric | None = None) ->
     )
 
 
-def _read_fields(derivatives: Derivatives, vectors: Sequence[Vector] | Rows) -> Rows:
+def read_fields(derivatives: Derivatives, vectors: Sequence[Vector] | Rows) -> Rows:
     """``vectors``, with zero in the fields that the objective does not read."""
     return np.where(derivatives.point.model.states.spread(derivatives.reads), vectors, 0.0)
 
@@ -62,7 +62,7 @@ def papers_posterior(
 ) -> ExtendedPosterior:
     """The paper's prior, scaled to the data. The linear update uses it."""
     controls = np.array([run.control for run in runs])
-    data = _read_fields(problem.derivatives, [run.discrepancy for run in runs])
+    data = read_fields(problem.derivatives, [run.discrepancy for run in runs])
     geometry = problem.model.state_geometry
     prior = _family(problem.model, problem.optimum).fitted(controls, data)
     distances = prior.distances(controls)
@@ -89,14 +89,14 @@ def automatic_posterior(
     """
     pairs = zip(runs, learnt.completed.runs)
     differences = [b.state - a.model_state if a.is_partial else a.discrepancy for a, b in pairs]
-    whole = _read_fields(problem.derivatives, differences)
+    whole = read_fields(problem.derivatives, differences)
     runs = learnt.completed.runs
     controls = np.array([run.control for run in runs])
-    data = _read_fields(problem.derivatives, [run.discrepancy for run in runs])
+    data = read_fields(problem.derivatives, [run.discrepancy for run in runs])
     cheap = np.array([run.model_state for run in runs])
     best = best_run(runs)
     level = state_level(problem.model.state_geometry, problem.origin, cheap[best], data[best])
-    states = _read_fields(problem.derivatives, cheap - level)
+    states = read_fields(problem.derivatives, cheap - level)
     metric = ResponseMetric(problem, runs[best], level)
     distances = Distances(problem.model.controls, metric, metric.centre, controls, best)
     if not distances.is_positive:

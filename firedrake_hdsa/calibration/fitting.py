@@ -15,7 +15,7 @@ from ..optimum.problem import CheapProblem
 from ..runs.run import Attempt, Run, best_run, common_discrepancies, finished
 from ..runs.times import Series
 from ..support.ensemble import failing_together
-from .automatic import automatic_posterior, papers_posterior
+from .automatic import automatic_posterior, papers_posterior, read_fields
 from .completion import Completed, Completion
 from .hyperparameters import RUN_ERROR_VARIANCE, mean_squares, relative
 from .measured import with_measurements
@@ -96,7 +96,7 @@ class Fitting:
         state = (mean.base or problem.point).state_at(run.control)
         predicted = state + mean.at(run.control, state)
         (completed,) = self._completion.completed([run], predicted[None]).runs
-        return problem.model.states.spread(problem.derivatives.reads) * completed.discrepancy
+        return read_fields(problem.derivatives, [completed.discrepancy])[0]
 
     def without_terms(self, attempts: Sequence[Attempt], reason: str) -> ExtendedPosterior:
         return self._automatic(attempts, no_terms(self.completed(attempts), reason))
